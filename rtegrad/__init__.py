@@ -1,0 +1,1 @@
+"""Monte Carlo gradients for problems constrained by radiative transport."""

@@ -1,0 +1,1 @@
+"""The methods. Each turns a problem into an estimate."""

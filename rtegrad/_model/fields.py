@@ -1,0 +1,66 @@
+"""Functions of position, and perhaps of velocity, and their averages over cells."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from rtegrad._model.arrays import Array, gauss_rule, lattice
+from rtegrad._model.grid import Grid
+from rtegrad._model.velocity import bin_rule
+
+
+class Field(Protocol):
+    """Hashable, picklable, and safe to call from several threads."""
+
+    @property
+    def uses_velocity(self) -> bool: ...
+
+    def __call__(self, points: Array, velocities: Array | None = None) -> Array:
+        """A new float64 array of n finite values, at points and velocities shaped (dimension, n).
+
+        Raises SettingError at a value that the field's key does not allow.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class CellField:
+    """A field that is constant on each cell."""
+
+    grid: Grid
+    values: Array
+    uses_velocity = False
+
+    def __call__(self, points: Array, velocities: Array | None = None) -> Array:
+        return self.values.ravel()[self.grid.locate(points)]
+
+
+def cell_averages(
+    field: Field, grid: Grid, direction: Array | None = None, points: int = 2
+) -> Array:
+    """The field's mean on each cell, at one direction, by `points` Gauss points an axis."""
+    if isinstance(field, CellField) and field.grid == grid:
+        return field.values
+    nodes, weights = gauss_rule(points)
+    centres = lattice(grid.centres)
+    velocities = None if direction is None else np.broadcast_to(direction[:, None], centres.shape)
+    offsets = lattice([nodes - 0.5] * grid.dimension) * grid.spacing[:, None]
+    weights = lattice([weights] * grid.dimension).prod(axis=0)
+    # Summing differences from one node keeps a constant exact, and so a uniform medium uniform.
+    first = field(centres + offsets[:, :1], velocities)
+    change = np.zeros(grid.size)
+    for offset, weight in zip(offsets.T[1:], weights[1:], strict=True):
+        change += weight * (field(centres + offset[:, None], velocities) - first)
+    return (first + change).reshape(grid.cells)
+
+
+def bin_averages(field: Field, grid: Grid, bins: int) -> Array:
+    """The field's mean on each cell and velocity bin, shaped (*cells, bins)."""
+    directions, weights = bin_rule(grid.dimension, bins, points=2 if grid.dimension == 3 else 3)
+    if not field.uses_velocity:
+        return np.repeat(cell_averages(field, grid)[..., None], directions.shape[1], axis=-1)
+    means = [
+        sum(w * cell_averages(field, grid, v) for v, w in zip(nodes.T, weights, strict=True))
+        for nodes in directions.transpose(1, 0, 2)
+    ]
+    return np.stack(means, axis=-1)

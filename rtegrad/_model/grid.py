@@ -1,0 +1,70 @@
+"""The box and its cells."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtegrad._model.arrays import Array
+
+AXES = "xyz"
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A box of equal cells. An axis that is not periodic has vacuum on both sides."""
+
+    bounds: tuple[tuple[float, float], ...]
+    cells: tuple[int, ...]
+    periodic: tuple[bool, ...]
+
+    @property
+    def dimension(self) -> int:
+        return len(self.cells)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.cells)
+
+    @property
+    def low(self) -> Array:
+        return np.array([low for low, _ in self.bounds], dtype=float)
+
+    @property
+    def extent(self) -> Array:
+        return np.array([high - low for low, high in self.bounds], dtype=float)
+
+    @property
+    def spacing(self) -> Array:
+        return self.extent / self.cells
+
+    @property
+    def volume(self) -> float:
+        return math.prod(high - low for low, high in self.bounds)
+
+    @property
+    def cell_volume(self) -> float:
+        return self.volume / self.size
+
+    @property
+    def centres(self) -> list[Array]:
+        return [
+            low + (np.arange(count) + 0.5) * (high - low) / count
+            for (low, high), count in zip(self.bounds, self.cells, strict=True)
+        ]
+
+    @property
+    def faces(self) -> list[str]:
+        """Names of the box's faces; face 2 * axis is the low one."""
+        return [f"{axis}_{side}" for axis in AXES[: self.dimension] for side in ("low", "high")]
+
+    def refined(self, factor: int) -> "Grid":
+        return Grid(self.bounds, tuple(factor * count for count in self.cells), self.periodic)
+
+    def locate(self, points: Array) -> Array:
+        """Flat index of the cell of each point; `points` is shaped (dimension, n)."""
+        flat = np.zeros(points.shape[1], dtype=np.int64)
+        for row, (low, high), count in zip(points, self.bounds, self.cells, strict=True):
+            index = ((row - low) * (count / (high - low))).astype(np.int64)
+            flat = flat * count + np.clip(index, 0, count - 1)
+        return flat

@@ -1,0 +1,47 @@
+"""How to solve a problem. The scenario's schema holds the defaults."""
+
+from dataclasses import dataclass
+
+from rtegrad._model.problem import Medium
+
+METHODS = ("coupled", "potd", "pdto", "fvm")
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """The discretization of `fvm`."""
+
+    order: int  # 1 to 5
+    refine: int
+    velocities: int
+
+
+@dataclass(frozen=True)
+class Solver:
+    method: str
+    particles: int
+    runs: int
+    seed: int
+    tolerance: float | None
+    max_seconds: float | None
+    fvm: Scheme
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """The medium that simulated data come from; what `truth` leaves out is the start's."""
+
+    medium: Medium
+    noise: float
+
+
+@dataclass(frozen=True)
+class Search:
+    """The scenario's `optimize` part."""
+
+    unknowns: tuple[str, ...]  # of "sigma" and "absorption", in that order
+    goal: str  # "minimize" or "maximize"
+    bounds: tuple[tuple[float, float], ...]  # a pair for each unknown; the upper may be inf
+    iterations: int
+    regularization: str  # "l2", "h1" or "tv"
+    weight: float

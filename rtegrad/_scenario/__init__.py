@@ -1,0 +1,1 @@
+"""YAML, formulas and data files in; a validated problem and settings out."""

@@ -1,0 +1,1 @@
+"""Jobs made of estimates: run, compare, convergence and optimize."""

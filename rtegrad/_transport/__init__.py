@@ -1,0 +1,1 @@
+"""Compiled kernels: random streams, flight, scattering and tallies."""
