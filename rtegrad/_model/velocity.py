@@ -55,3 +55,15 @@ def bin_rule(dimension: int, count: int, points: int) -> tuple[Array, Array]:
     directions = directions_at(dimension, unit.reshape(len(shape), -1))
     weights = lattice([weights] * len(shape)).prod(axis=0)
     return directions.reshape(dimension, *unit.shape[1:]), weights
+
+
+def bin_index(directions: Array, count: int) -> Array:
+    """The bin of each direction; `directions` is shaped (dimension, n)."""
+    dimension = len(directions)
+    units = [] if dimension == 2 else [directions[-1]]
+    if dimension > 1:
+        units.append(np.arctan2(directions[1], directions[0]) / math.pi)
+    index = np.zeros(directions.shape[1], dtype=np.int64)
+    for unit, bins in zip(units, bin_shape(dimension, count), strict=True):
+        index = index * bins + np.minimum(((unit + 1) * (bins / 2)).astype(np.int64), bins - 1)
+    return index

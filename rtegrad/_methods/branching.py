@@ -1,0 +1,70 @@
+"""The forms of `coupled` that follow particles from the source: branching, and the score."""
+
+import numpy as np
+
+from rtegrad._methods.estimator import Estimator
+from rtegrad._model.arrays import Array
+from rtegrad._model.problem import Experiment, Problem
+from rtegrad._sampling.chunks import Chunk, Sums
+from rtegrad._transport import paths, tallies
+from rtegrad._transport.flight import COLLISIONS, VISITS
+from rtegrad._transport.world import FREE_PATH, Ends, Particles, World
+
+_FORKS = 6
+
+
+class FromSource(Estimator):
+    """In the cells marked `forked`, compares each path with ghosts that scatter there.
+
+    In the others it scores collisions / sigma - length, which needs sigma well above zero.
+    """
+
+    balances = True
+
+    def __init__(
+        self, problem: Problem, experiment: Experiment, world: World, forked: Array
+    ) -> None:
+        super().__init__(problem, experiment, world)
+        self.forked = np.array(forked.ravel(), dtype=bool)
+        self.forks = _FORKS if self.forked.any() else 0
+        self.retraces = self.coefficients > 1 or not self.forked.all()
+        self.gradient_cost = 1 + self.retraces + bool(self.forks) + self.forks * self.forked.mean()
+
+    def differentiate(self, guide: Array | None, worth: Array, chunk: Chunk) -> Sums:
+        sums, size, table = self.new_sums(), self.grid.size, self.payoff_table(worth)
+        tally, changes = np.zeros((size, 2)), np.zeros(size)
+        batch = max(self.batch // max(self.forks // 2, 1), 1)
+        for particles, key, ends, payoffs in self.sweep(sums, worth, chunk, batch):
+            if self.retraces:
+                paths.retrace(self.world, particles, key, payoffs, tally)
+            if self.forks:
+                self._fork(particles, key, ends, payoffs, table, changes)
+        gains = tally[:, COLLISIONS] * np.where(self.forked, 0, self.world.medium[:, FREE_PATH])
+        sigma = np.where(self.forked, changes, gains - tally[:, VISITS])
+        gradients = np.stack([sigma, -tally[:, VISITS]][: self.coefficients])
+        sums["gradient"] = gradients / self.grid.cell_volume
+        return sums
+
+    def _fork(
+        self,
+        particles: Particles,
+        key: np.uint64,
+        ends: Ends,
+        payoffs: Array,
+        table: Array,
+        changes: Array,
+    ) -> None:
+        cells = np.empty((len(payoffs), self.forks), np.int64)
+        ghosts = Ends.empty(self.grid.dimension, cells.size)
+        paths.branch(self.world, particles, key, ends.lengths, self.forked, cells, ghosts)
+        scores = self.payoffs(ghosts, table).reshape(cells.shape)
+        scores *= particles.masses[:, None]
+        scores -= payoffs[:, None]
+        scores *= ends.lengths[:, None] / self.forks
+        tallies.deposit(cells.ravel(), scores.ravel(), changes)
+
+    def notes(self) -> list[str]:
+        if self.forked.all():
+            return ["coupled used its branching form."]
+        thin = f", branching in {self.forked.sum()} thin cells" if self.forks else ""
+        return [f"coupled used its score form{thin}."]

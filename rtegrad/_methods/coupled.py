@@ -1,0 +1,47 @@
+"""`coupled`: chooses, for each experiment, the unbiased form that has the least noise."""
+
+import math
+
+import numpy as np
+
+from rtegrad._methods.branching import FromSource
+from rtegrad._methods.estimator import Estimator, typical_path_length
+from rtegrad._methods.two_sided import TwoSided
+from rtegrad._model.objectives import Detectors
+from rtegrad._model.problem import Experiment, Problem
+from rtegrad._model.source_map import map_source
+from rtegrad._model.sources import FieldSource
+from rtegrad._transport.world import World
+
+# Backward paths must find the source: it has to fill this share of what they can reach.
+_LEAST_SOURCE_SHARE = 0.01
+# Up to this many collisions on a path, ghosts pay even where they do not stay near the particle.
+_THIN_DEPTH = 1.0
+
+
+def choose_form(problem: Problem, experiment: Experiment, world: World) -> Estimator:
+    source = experiment.source
+    detects = isinstance(experiment.objective, Detectors)
+    if (
+        isinstance(source, FieldSource)
+        and not detects
+        and _source_share(problem, source) >= _LEAST_SOURCE_SHARE
+    ):
+        return TwoSided(problem, experiment, world, source.field)
+    reach = min(typical_path_length(problem), float(problem.grid.extent.max()))
+    forked = problem.medium.sigma * reach < _THIN_DEPTH
+    if not detects:
+        forked = np.ones_like(forked)
+    return FromSource(problem, experiment, world, forked)
+
+
+def _source_share(problem: Problem, source: FieldSource) -> float:
+    grid, medium = problem.grid, problem.medium
+    found = map_source(source.field, grid)
+    assert found is not None  # loading refuses a source with no mass
+    depth = float(np.median(medium.sigma)) * (1 - medium.anisotropy) * problem.path_length
+    spread = 2 * problem.path_length / math.sqrt(1 + depth / 4)
+    width = (found.positions.filled_share * grid.volume) ** (1 / grid.dimension)
+    reached = np.minimum(grid.extent, math.hypot(width, spread)).prod()
+    share = width**grid.dimension / float(reached)
+    return share * (1 if found.directions is None else found.directions.filled_share)

@@ -1,0 +1,142 @@
+"""What every method is asked, and what it answers."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rtegrad._model.arrays import Array
+from rtegrad._sampling.executor import Executor
+from rtegrad._sampling.statistics import Measured
+
+
+@dataclass(frozen=True)
+class Progress:
+    label: str
+    done: float
+    total: float
+    detail: str = ""
+
+
+def ignore_progress(progress: Progress) -> None:
+    """The listener of a caller that shows nothing."""
+
+
+@dataclass(frozen=True)
+class Request:
+    executor: Executor
+    report: Callable[[Progress], None] = ignore_progress
+    gradient: bool = True
+    stream: tuple[int, int] = (0, 0)  # sets this estimate's random numbers apart from others'
+    rough: bool = False  # for an optimizer's step: less noise, in place of good error bars
+
+
+@dataclass(frozen=True, eq=False)
+class Gradient:
+    """L2 gradients, stacked in the order of the medium's coefficients."""
+
+    cells: Measured
+    integral: Measured  # over the box; the cells' errors are correlated, so it has its own
+    noise: Array  # one draw of the error of `cells`
+
+    @classmethod
+    def exact(cls, values: Array, cell_volume: float) -> "Gradient":
+        integral = cell_volume * values.reshape(len(values), -1).sum(axis=1)
+        return cls(Measured.exact(values), Measured.exact(integral), np.zeros_like(values))
+
+    @classmethod
+    def mean_of(cls, replicates: Array, cell_volume: float) -> "Gradient":
+        integrals = cell_volume * replicates.reshape(*replicates.shape[:2], -1).sum(axis=2)
+        noise = (replicates[::2].mean(axis=0) - replicates[1::2].mean(axis=0)) / 2
+        return cls(Measured.mean_of(replicates), Measured.mean_of(integrals), noise)
+
+    @classmethod
+    def sum_of(cls, terms: Sequence["Gradient"], factors: list[float]) -> "Gradient":
+        return cls(
+            Measured.sum_of([term.cells for term in terms], factors),
+            Measured.sum_of([term.integral for term in terms], factors),
+            np.sum([c * term.noise for c, term in zip(factors, terms, strict=True)], axis=0),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """One experiment's forward solution."""
+
+    density: Measured
+    measurement: Measured  # what its objective is a function of
+    balance: Array  # mass: initial, remaining, absorbed, then escaped through each face
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    solutions: tuple[Solution, ...]
+    objective: Measured | None
+    gradient: Gradient | None
+    samples: int = 0  # of one experiment
+    converged: bool | None = None  # None where there was no tolerance
+    partial: bool = False
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def judged(self) -> list[Measured]:
+        """The arrays whose relative errors a tolerance applies to."""
+        if self.gradient is not None:
+            return [self.gradient.cells[row] for row in range(len(self.gradient.noise))]
+        return [solution.measurement for solution in self.solutions]
+
+    def warned(self, *warnings: str) -> "Estimate":
+        return replace(self, warnings=(*self.warnings, *warnings))
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, with the estimate made until then."""
+
+    def __init__(self, estimate: Estimate) -> None:
+        super().__init__()
+        self.estimate = estimate
+
+
+def over_experiments(estimates: Sequence[Estimate]) -> Estimate:
+    """The estimate of a problem, from those of its experiments. Their objectives add."""
+    solutions = tuple(solution for estimate in estimates for solution in estimate.solutions)
+    samples = min(estimate.samples for estimate in estimates)
+    return _combined(estimates, [1.0] * len(estimates), solutions, samples)
+
+
+def over_runs(mean: Estimate, runs: int, another: Estimate) -> Estimate:
+    """The mean of `runs` independent runs, with one more."""
+    shares = [runs / (runs + 1), 1 / (runs + 1)]
+    solutions = tuple(
+        Solution(
+            Measured.sum_of([old.density, new.density], shares),
+            Measured.sum_of([old.measurement, new.measurement], shares),
+            shares[0] * old.balance + shares[1] * new.balance,
+        )
+        for old, new in zip(mean.solutions, another.solutions, strict=True)
+    )
+    return _combined([mean, another], shares, solutions, mean.samples + another.samples)
+
+
+def _combined(
+    terms: Sequence[Estimate], factors: list[float], solutions: tuple[Solution, ...], samples: int
+) -> Estimate:
+    objectives = [term.objective for term in terms if term.objective is not None]
+    gradients = [term.gradient for term in terms if term.gradient is not None]
+    verdicts = [term.converged for term in terms if term.converged is not None]
+    return Estimate(
+        solutions,
+        Measured.sum_of(objectives, factors) if len(objectives) == len(terms) else None,
+        Gradient.sum_of(gradients, factors) if gradients else None,
+        samples,
+        all(verdicts) if verdicts else None,
+        any(term.partial for term in terms),
+        tuple(dict.fromkeys(note for term in terms for note in term.notes)),
+        tuple(dict.fromkeys(warning for term in terms for warning in term.warnings)),
+    )
+
+
+def percent(fraction: float) -> str:
+    return f"{100 * fraction:.3g}%" if math.isfinite(fraction) else "undefined"

@@ -1,0 +1,1 @@
+"""Finite volumes in space, discrete ordinates in velocity, and the exact transpose."""

@@ -1,0 +1,212 @@
+"""`fvm`: the forward sweep, and the backward sweep that is its exact transpose."""
+
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from rtegrad._methods.estimate import (
+    Estimate,
+    Gradient,
+    Progress,
+    Request,
+    Solution,
+    over_experiments,
+)
+from rtegrad._methods.fvm.outflow import Face, gate_shares
+from rtegrad._methods.fvm.scheme import Discretization, coarsen_cells, refine_cells, velocity_bins
+from rtegrad._model import velocity
+from rtegrad._model.arrays import Array, dot
+from rtegrad._model.fields import Field, cell_averages
+from rtegrad._model.objectives import (
+    Detectors,
+    Linear,
+    PhaseSpace,
+    measurement_per_mass,
+    misfit_of,
+)
+from rtegrad._model.problem import Experiment, Problem
+from rtegrad._model.settings import Solver
+from rtegrad._model.source_map import map_source
+from rtegrad._model.sources import FieldSource
+from rtegrad._sampling.executor import available_cores
+from rtegrad._sampling.statistics import Measured
+
+HISTORY_BYTES = 2**28  # a longer history is recomputed from checkpoints
+
+
+def checkpoint_interval(steps: int, state_bytes: int) -> int:
+    return 1 if steps * state_bytes <= HISTORY_BYTES else math.ceil(math.sqrt(steps))
+
+
+def by_finite_volumes(problem: Problem, solver: Solver, request: Request) -> Estimate:
+    threads = min(request.executor.width, available_cores())
+    estimates = []
+    with ThreadPoolExecutor(threads) as pool:
+        for number, experiment in enumerate(problem.experiments):
+            discrete = Discretization(problem, solver.fvm, velocity_bins(experiment), pool, threads)
+
+            def report(share: float, done: int = number) -> None:
+                request.report(Progress("fvm", done + share, len(problem.experiments)))
+
+            estimates.append(_Sweeps(problem, experiment, discrete, report).solve(request.gradient))
+    return over_experiments(estimates)
+
+
+class _Sweeps:
+    def __init__(
+        self,
+        problem: Problem,
+        experiment: Experiment,
+        discrete: Discretization,
+        report: Callable[[float], None],
+    ) -> None:
+        assert isinstance(experiment.source, FieldSource)  # others are refused before
+        self.problem = problem
+        self.f_in = experiment.source.field
+        self.objective = experiment.objective
+        self.discrete = discrete
+        self.report = report
+        grid = discrete.grid
+        self.omega = velocity.measure(grid.dimension)
+        self.masses = discrete.ordinates.weights * self.omega * grid.cell_volume
+        self.detectors = self.objective if isinstance(self.objective, Detectors) else None
+        self.faces = [
+            Face(number, discrete, self.detectors)
+            for number in range(2 * grid.dimension)
+            if not grid.periodic[number // 2]
+        ]
+        self.interval = checkpoint_interval(discrete.steps, 8 * grid.size * len(self.masses))
+        self.checkpoints: list[Array] = []
+
+    def solve(self, wants_gradient: bool) -> Estimate:
+        solution = self._forward(wants_gradient)
+        measurement = solution.measurement.value
+        misfit = misfit_of(self.objective, self.problem.grid)
+        objective = gradient = None
+        if misfit is not None:
+            objective = Measured.exact(misfit.value(measurement))
+        elif self.objective is not None and not getattr(self.objective, "simulated", False):
+            objective = Measured.exact(float(measurement.sum()))
+        if wants_gradient:
+            worth = np.ones_like(measurement) if misfit is None else misfit.derivative(measurement)
+            gradient = self._backward(worth)
+        notes, warnings = self._notes(wants_gradient), self._warnings(solution)
+        return Estimate((solution,), objective, gradient, notes=notes, warnings=warnings)
+
+    def _forward(self, keep_history: bool) -> Solution:
+        discrete = self.discrete
+        state = self._sampled(self.f_in)
+        balance = np.zeros(3 + 2 * discrete.grid.dimension)
+        balance[0] = dot(state, self.masses)
+        readings = np.zeros(self.detectors.shape if self.detectors else (0, 0))
+        absorbs = discrete.absorption.any()
+        for step in range(discrete.steps):
+            if keep_history and step % self.interval == 0:
+                self.checkpoints.append(state)
+            state, mean = discrete.advance(state)
+            if absorbs:
+                lost = np.einsum("cv,v->c", mean, self.masses)
+                balance[2] += discrete.step * dot(lost, discrete.absorption)
+            for face in self.faces:
+                escaped = face.escaped(mean)
+                balance[3 + face.number] += escaped.sum()
+                if self.detectors:
+                    seen = np.einsum("dc,c->d", face.coverage, escaped)
+                    readings += np.outer(seen, self._gate_shares(step))
+            self.report((step + 1) / discrete.steps / (3 if keep_history else 1))
+        balance[1] = dot(state, self.masses)
+
+        density = measurement = self._coarse(np.sum(state * discrete.ordinates.weights, axis=1))
+        if isinstance(self.objective, Linear):
+            measurement = np.array([dot(state * self._sampled(self.objective.weight), self.masses)])
+        elif isinstance(self.objective, PhaseSpace):
+            bins = self.objective.bins
+            shares = np.eye(bins)[self._bins(bins)] * discrete.ordinates.weights[:, None] * bins
+            measurement = self._coarse(np.einsum("cv,vb->cb", state, shares))
+        elif self.detectors:
+            measurement = readings
+        return Solution(Measured.exact(density), Measured.exact(measurement), balance)
+
+    def _backward(self, worth: Array) -> Gradient:
+        discrete, grid = self.discrete, self.problem.grid
+        adjoint = np.zeros_like(self.checkpoints[0])
+        if isinstance(self.objective, Linear):
+            adjoint += self._sampled(self.objective.weight)
+        elif not self.detectors:
+            payoffs = worth * measurement_per_mass(self.objective, grid)
+            payoffs = refine_cells(payoffs, grid.dimension, discrete.scheme.refine)
+            binned = isinstance(self.objective, PhaseSpace)
+            adjoint += payoffs[:, self._bins(payoffs.shape[1])] if binned else payoffs[:, None]
+        for step, state in self._history_reversed():
+            source = None
+            if self.detectors:
+                source = np.zeros_like(adjoint)
+                for face in self.faces:
+                    face.add_transpose(np.sum(worth * self._gate_shares(step), axis=1), source)
+            adjoint = discrete.retreat(adjoint, state, source)
+            self.report(1 - 2 * step / (3 * discrete.steps))
+        rows = discrete.gradients[: len(self.problem.medium.coefficients)]
+        gradients = self.omega * np.array([self._coarse(row) for row in rows])
+        return Gradient.exact(gradients, grid.cell_volume)
+
+    def _history_reversed(self) -> Iterator[tuple[int, Array]]:
+        while self.checkpoints:
+            states = [self.checkpoints.pop()]
+            first = len(self.checkpoints) * self.interval
+            while len(states) < min(self.interval, self.discrete.steps - first):
+                states.append(self.discrete.advance(states[-1])[0])
+            while states:
+                yield first + len(states) - 1, states.pop()
+
+    def _sampled(self, field: Field) -> Array:
+        """A field on the cells and ordinates: at the centres for the paper's scheme, else means."""
+        grid, directions = self.discrete.grid, self.discrete.ordinates.directions
+        points = 1 if self.discrete.scheme.order == 1 else 2 if grid.dimension == 3 else 4
+        if not field.uses_velocity:
+            values = cell_averages(field, grid, None, points).reshape(-1, 1)
+            return np.repeat(values, directions.shape[1], axis=1)
+        return np.stack([cell_averages(field, grid, v, points).ravel() for v in directions.T], 1)
+
+    def _coarse(self, values: Array) -> Array:
+        return coarsen_cells(values, self.problem.grid, self.discrete.scheme.refine)
+
+    def _bins(self, count: int) -> Array:
+        return velocity.bin_index(self.discrete.ordinates.directions, count)
+
+    def _gate_shares(self, step: int) -> Array:
+        assert self.detectors is not None
+        return gate_shares(self.detectors.gates, self.discrete.steps, self.problem.final_time, step)
+
+    def _notes(self, wants_gradient: bool) -> tuple[str, ...]:
+        scheme, steps, final = self.discrete.scheme, self.discrete.steps, self.problem.final_time
+        notes = ["fvm has no noise, and its discretization error is not in the error bars."]
+        if steps > self.problem.steps * scheme.refine:
+            asked = final / (self.problem.steps * scheme.refine)
+            notes.append(
+                f"fvm shortened its step from {asked:.4g} to {final / steps:.4g} to stay stable."
+            )
+        if len(self.masses) != scheme.velocities:
+            notes.append(f"fvm rounded {scheme.velocities} velocities up to {len(self.masses)}.")
+        if wants_gradient and self.interval > 1:
+            notes.append(f"fvm saved memory by keeping a checkpoint every {self.interval} steps.")
+        return tuple(notes)
+
+    def _warnings(self, solution: Solution) -> tuple[str, ...]:
+        warnings = []
+        if self.discrete.scheme.order == 1:
+            warnings.append(
+                "fvm of order 1, the paper's scheme, is biased by numerical diffusion, often by "
+                "10% or more. Set solver.fvm.order to 5 for an accurate answer."
+            )
+        found = map_source(self.f_in, self.problem.grid)
+        if found is not None and found.directions is None:
+            mass = found.positions.integral * self.problem.grid.volume * self.omega
+            if abs(solution.balance[0] / mass - 1) > 0.02:
+                warnings.append(
+                    f"The grid does not resolve the source: it holds a mass of "
+                    f"{solution.balance[0]:.4g} in place of {mass:.4g}, so the result is biased. "
+                    "Raise solver.fvm.refine, or use the method coupled."
+                )
+        return tuple(warnings)

@@ -1,0 +1,95 @@
+"""An estimate by any of the particle methods."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+from rtegrad._methods.coupled import choose_form
+from rtegrad._methods.estimate import Estimate, Interrupted, Progress, Request, over_runs
+from rtegrad._methods.estimator import Estimator
+from rtegrad._methods.potd import Potd
+from rtegrad._methods.rounds import Rounds
+from rtegrad._methods.sampler import Sampler
+from rtegrad._methods.stepped import Pdto, Stepped
+from rtegrad._model.objectives import misfit_of
+from rtegrad._model.problem import Experiment, Problem
+from rtegrad._model.settings import Solver
+from rtegrad._transport.world import World, build_world
+
+_LARGE_MEASUREMENT = 50_000  # entries
+_SPARSE = 200  # samples an entry, below which 32 separate misfits would be too noisy
+
+
+def by_particles(problem: Problem, solver: Solver, request: Request) -> Estimate:
+    world = build_world(problem)
+    estimators = [
+        _estimator(problem, experiment, world, solver, request)
+        for experiment in problem.experiments
+    ]
+    deadline = time.monotonic() + (solver.max_seconds or math.inf)
+    if solver.tolerance is not None:
+        solver = replace(solver, tolerance=solver.tolerance * math.sqrt(solver.runs))
+    # Whole runs are folded in as they finish, so that memory does not grow with their number.
+    mean: Estimate | None = None
+    for run in range(solver.runs):
+        share = replace(request, report=_as_part(request.report, run, solver.runs))
+        samplers = [
+            Sampler(
+                estimator,
+                replicate_count(estimator, solver, request),
+                (solver.seed, *request.stream, run, number),
+                share,
+            )
+            for number, estimator in enumerate(estimators)
+        ]
+        try:
+            estimate = Rounds(samplers, solver, share, deadline).run()
+        except KeyboardInterrupt:
+            if mean is None:
+                raise
+            raise Interrupted(_with_runs_missing(mean, run, solver, "Interrupted")) from None
+        if estimate.partial and mean is not None:
+            return _with_runs_missing(mean, run, solver, "Stopped by max_seconds")
+        mean = estimate if mean is None else over_runs(mean, run, estimate)
+        if run + 1 < solver.runs and (estimate.partial or time.monotonic() > deadline):
+            return _with_runs_missing(mean, run + 1, solver, "Stopped by max_seconds")
+    assert mean is not None
+    return mean
+
+
+def replicate_count(estimator: Estimator, solver: Solver, request: Request) -> int:
+    if request.rough:
+        return 2
+    entries = max(math.prod(estimator.shape), 1)
+    has_misfit = request.gradient and misfit_of(estimator.objective, estimator.grid) is not None
+    sparse = has_misfit and solver.tolerance is None and solver.particles < _SPARSE * entries
+    large = max(entries, estimator.grid.size) > _LARGE_MEASUREMENT
+    return min(16 if sparse or large else 32, estimator.most_replicates)
+
+
+def _estimator(
+    problem: Problem, experiment: Experiment, world: World, solver: Solver, request: Request
+) -> Estimator:
+    if solver.method == "coupled":
+        return (choose_form if request.gradient else Estimator)(problem, experiment, world)
+    if not request.gradient:
+        return Stepped(problem, experiment, world)
+    if solver.method == "potd":
+        return Potd(problem, experiment, world, solver.particles)
+    return Pdto(problem, experiment, world)
+
+
+def _as_part(report: Callable[[Progress], None], run: int, runs: int) -> Callable[[Progress], None]:
+    def report_whole(part: Progress) -> None:
+        report(replace(part, done=run * part.total + part.done, total=runs * part.total))
+
+    return report_whole
+
+
+def _with_runs_missing(mean: Estimate, done: int, solver: Solver, cause: str) -> Estimate:
+    converged = None if solver.tolerance is None else False
+    verdict = "" if solver.tolerance is None else " that did not converge"
+    return replace(mean, partial=True, converged=converged).warned(
+        f"{cause}: a partial result{verdict}, from {done} of {solver.runs} runs."
+    )

@@ -1,0 +1,96 @@
+"""P-OTD (the paper's Algorithm 2), with velocity bins in place of its sort."""
+
+import math
+
+import numpy as np
+
+from rtegrad._methods.stepped import Stepped
+from rtegrad._model import velocity
+from rtegrad._model.arrays import Array
+from rtegrad._model.problem import Experiment, Problem
+from rtegrad._sampling.chunks import Chunk, Sums
+from rtegrad._transport import stepping, tallies
+from rtegrad._transport.world import World
+
+_TABLE_BYTES = 2**25  # of one replicate; beyond this, neighbouring steps share a time slot
+_FEWEST_SLOTS = 8
+_FEW_PARTICLES_A_BIN = 8
+
+
+def table_shape(problem: Problem, particles: int) -> tuple[int, int, int, int]:
+    """Cells, velocity bins, time slots, and the two sums.
+
+    Wide bins blur the velocity, and narrow ones stay empty; either shrinks the gradient.
+    """
+    grid = problem.grid
+    wanted = 16 * (particles / grid.size / 1000) ** 0.25 * (2 if grid.dimension == 3 else 1)
+    bins = velocity.bin_count(grid.dimension, 4 * round(min(max(wanted, 12), 48) / 4))
+    if grid.dimension < 3 and particles > 100 * grid.size:
+        bins = max(bins, 16)
+    # A slot stays shorter than the flight across two cells, so that it blurs little more than they.
+    fewest = max(math.ceil(problem.path_length / (2 * grid.spacing.min())), _FEWEST_SLOTS)
+    slots = min(problem.steps, max(_TABLE_BYTES // (16 * grid.size * bins), fewest))
+    return grid.size, bins, slots, 2
+
+
+def replicate_count(shape: tuple[int, ...]) -> int:
+    """Each replicate has a table, so large tables get few."""
+    return 32 if 8 * math.prod(shape) < 2**21 else 8
+
+
+class Potd(Stepped):
+    """Pools all particles before the quadrature in velocity; a jackknife gives the error."""
+
+    gradient_cost = 3.0
+
+    def __init__(
+        self, problem: Problem, experiment: Experiment, world: World, particles: int
+    ) -> None:
+        super().__init__(problem, experiment, world)
+        self.table_shape = table_shape(problem, particles)
+        self.most_replicates = replicate_count(self.table_shape)
+        self.parts = 32 // self.most_replicates
+        self.slots = (np.arange(-1, problem.steps) * self.table_shape[2]) // problem.steps
+
+    def differentiate(self, guide: Array | None, worth: Array, chunk: Chunk) -> Sums:
+        sums, pool, bins = self.new_sums(), stepping.new_pool(), self.table_shape[1]
+        table = sums["table"] = np.zeros(self.table_shape)
+        bands, sectors = (*velocity.bin_shape(self.grid.dimension, bins), 1)[:2]
+        for particles, key, _, payoffs in self.sweep(sums, worth, chunk):
+            first_bins = velocity.bin_index(particles.directions, bins)
+            tally = stepping.BinTally(payoffs, first_bins, (bands, sectors), self.slots, table)
+            stepping.march(self.world, self.steps, particles, key, pool, None, None, tally)
+        return sums
+
+    def gradient_replicates(self, sums: list[Sums], counts: Array) -> Array:
+        """Replicates whose mean is the pooled estimate, and whose spread is the jackknife's."""
+        tables = tuple(one["table"].reshape(self.grid.size, -1) for one in sums)
+        quadratures = np.empty((len(tables) + 1, self.grid.size))
+        _, bins, slots, _ = self.table_shape
+        scratch = np.empty(2 * bins * slots), np.empty((4, slots))
+        tallies.velocity_quadratures(tables, *scratch, quadratures)
+        pooled = quadratures[-1] / counts.sum()
+        without = quadratures[:-1] / (counts.sum() - counts[:, None])
+        gradients = [pooled - (len(tables) - 1) * (without - without.mean(axis=0))]
+        if self.coefficients > 1:
+            payoffs = np.array([table[:, 1::2].sum(axis=1) for table in tables])
+            gradients.append(-payoffs / counts[:, None])
+        return np.stack(gradients, axis=1) * (self.steps.length / self.grid.cell_volume)
+
+    def notes(self) -> list[str]:
+        _, bins, slots, _ = self.table_shape
+        note = f"potd averages over {bins} velocity bins"
+        if slots < self.steps.count:
+            note += f", and pools the {self.steps.count} steps in {slots} time slots to save memory"
+        return [*super().notes(), f"{note}; the error bars leave out that bias too."]
+
+    def warnings(self, samples: int) -> list[str]:
+        found = super().warnings(samples)
+        cells, bins, _, _ = self.table_shape
+        if 0 < samples < _FEW_PARTICLES_A_BIN * cells * bins:
+            found.append(
+                f"With {samples / cells:.3g} particles a cell, many velocity bins are empty and "
+                "potd is biased towards zero; more runs do not cure that. Use more particles, or "
+                "the method coupled."
+            )
+        return found

@@ -1,0 +1,74 @@
+"""The paper's forward solver (Algorithm 1), and P-DTO (Algorithm 3)."""
+
+import numpy as np
+
+from rtegrad._methods.estimator import Estimator
+from rtegrad._model.arrays import Array
+from rtegrad._model.problem import Experiment, Problem
+from rtegrad._sampling.chunks import Chunk, Sums
+from rtegrad._transport import stepping
+from rtegrad._transport.world import SIGMA, Ends, Particles, World
+
+_COARSE_STEP_DEPTH = 0.2
+
+
+class Stepped(Estimator):
+    def __init__(self, problem: Problem, experiment: Experiment, world: World) -> None:
+        super().__init__(problem, experiment, world)
+        self.steps = stepping.build_steps(world, problem.steps)
+        candidates = problem.steps * min(self.steps.candidate_rate, 1.0)
+        self.path_seconds = 25e-9 + 8e-9 * candidates + 0.3e-9 * problem.steps
+        self.batch = int(min(max(0.05 / self.path_seconds, 4), 32000))
+
+    def propagate(self, particles: Particles, key: np.uint64) -> Ends:
+        ends = Ends.empty(self.grid.dimension, len(particles.masses))
+        pool = stepping.new_pool()
+        stepping.march(self.world, self.steps, particles, key, pool, ends, None, None)
+        return ends
+
+    def notes(self) -> list[str]:
+        return ["Time is stepped: the error bars leave out a bias of first order in time.step."]
+
+    def warnings(self, samples: int) -> list[str]:
+        found = []
+        if self.steps.candidate_rate > _COARSE_STEP_DEPTH:
+            found.append(
+                f"One step spans up to {self.steps.candidate_rate:.3g} mean free paths, so the "
+                "result is biased. Shorten time.step, or use the method coupled."
+            )
+        if self.steps.length > 1.001 * self.grid.spacing.min():
+            found.append(
+                "One step is longer than a cell, so particles skip cells and the result is "
+                "biased. Shorten time.step, or use the method coupled."
+            )
+        return found
+
+
+class Pdto(Stepped):
+    """Scores the derivative of each path's log-probability, times its payoff."""
+
+    def differentiate(self, guide: Array | None, worth: Array, chunk: Chunk) -> Sums:
+        sums, size, pool = self.new_sums(), self.grid.size, stepping.new_pool()
+        visits, collisions = np.zeros(size * stepping.VISIT_COLUMNS), np.zeros(size)
+        for particles, key, _, payoffs in self.sweep(sums, worth, chunk):
+            tally = stepping.PathTally(payoffs, visits, collisions)
+            stepping.march(self.world, self.steps, particles, key, pool, None, tally, None)
+        # A step scores -1, or alpha / (1 - alpha) = 1 / (1 - alpha) - 1 on a collision.
+        visits = visits.reshape(size, -1).sum(axis=1)
+        chance = -np.expm1(-self.world.medium[:, SIGMA] * self.steps.length)
+        gains = np.divide(collisions, chance, out=np.zeros(size), where=collisions != 0)
+        gradients = np.stack([gains - visits, -visits][: self.coefficients])
+        sums["gradient"] = gradients * (self.steps.length / self.grid.cell_volume)
+        return sums
+
+    def warnings(self, samples: int) -> list[str]:
+        depths = self.world.medium[:, SIGMA] * self.world.length
+        blind = np.count_nonzero((depths * samples / self.grid.size < 1) & (depths < 0.05))
+        found = super().warnings(samples)
+        if blind and samples:
+            found.append(
+                f"sigma is zero or nearly so in {blind} of {self.grid.size} cells. pdto sees no "
+                "collisions there, so its gradient is biased and cannot be trusted. Use the "
+                "method coupled."
+            )
+        return found

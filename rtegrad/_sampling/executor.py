@@ -1,0 +1,139 @@
+"""Running chunks and adding their sums, in an order that nothing about the machine changes."""
+
+import concurrent.futures
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from rtegrad._sampling.chunks import Chunk, Sums, absorb, this_thread
+
+POLL_SECONDS = 0.1
+
+
+class Executor(Protocol):
+    """Where chunks run. Its handles and nodes mean nothing to anyone else."""
+
+    @property
+    def width(self) -> int:
+        """How many chunks run at once."""
+
+    def share(self, value: Any) -> Any:
+        """A stand-in for an argument that many chunks need."""
+
+    def submit(self, function: Callable[..., Sums], *arguments: Any) -> Any:
+        """Start a chunk, and return its handle."""
+
+    def wait(self, handle: Any) -> Any | None:
+        """The node of a finished chunk's sums, or None after a short wait."""
+
+    def add(self, left: Any, right: Any) -> Any:
+        """The node of the sum of two nodes, which are not used again."""
+
+    def fetch(self, nodes: list[Any]) -> list[Sums]: ...
+
+    def cancel(self, handles: list[Any]) -> None: ...
+
+    def close(self) -> None: ...
+
+
+def add_up(
+    executor: Executor,
+    function: Callable[..., Sums],
+    groups: Sequence[tuple[Iterable[Chunk], tuple[Any, ...]]],
+    tick: Callable[[int], None],
+) -> list[Sums]:
+    """For each group of chunks and arguments, the sum of function(*arguments, chunk).
+
+    Sums are added along a binary tree over the chunks' numbers, with a bounded number in
+    flight. `tick` hears of finished samples several times a second, and may raise to stop.
+    """
+    trees: list[list[tuple[int, Any]]] = [[] for _ in groups]
+    flying: deque[tuple[int, int, Any]] = deque()
+
+    def retire_oldest() -> None:
+        group, size, handle = flying[0]
+        while (node := executor.wait(handle)) is None:
+            tick(0)
+        flying.popleft()
+        tree, level = trees[group], 0
+        while tree and tree[-1][0] == level:
+            node, level = executor.add(tree.pop()[1], node), level + 1
+        tree.append((level, node))
+        tick(size)
+
+    try:
+        for group, (chunks, arguments) in enumerate(groups):
+            for chunk in chunks:
+                while len(flying) >= 3 * executor.width + 2:
+                    retire_oldest()
+                flying.append((group, chunk.size, executor.submit(function, *arguments, chunk)))
+        while flying:
+            retire_oldest()
+    except BaseException:
+        executor.cancel([handle for _, _, handle in flying])
+        raise
+    for tree in trees:
+        while len(tree) > 1:
+            (_, right), (_, left) = tree.pop(), tree.pop()
+            tree.append((0, executor.add(left, right)))
+    return executor.fetch([tree[0][1] for tree in trees])
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def keep_batches_on_the_heap() -> None:
+    """Stop glibc from returning each batch's arrays to the system, to fault them in again.
+
+    It keeps freed memory up to twice the size of the largest mapped block that it has freed.
+    """
+    np.empty(30 * 2**20, np.uint8)
+
+
+class Threads:
+    """Chunks on this machine's cores. The kernels release the interpreter's lock."""
+
+    def __init__(self, count: int | None = None) -> None:
+        keep_batches_on_the_heap()
+        self.width = count or available_cores()
+        self._pool = concurrent.futures.ThreadPoolExecutor(self.width, "rtegrad")
+        self._cancelled = threading.Event()
+
+    def share(self, value: Any) -> Any:
+        return value
+
+    def submit(self, function: Callable[..., Sums], *arguments: Any) -> Any:
+        return self._pool.submit(_run, self._cancelled, function, arguments)
+
+    def wait(self, handle: Any) -> Sums | None:
+        finished = concurrent.futures.wait([handle], POLL_SECONDS).done
+        return handle.result() if finished else None
+
+    def add(self, left: Sums, right: Sums) -> Sums:
+        return absorb(left, right)
+
+    def fetch(self, nodes: list[Sums]) -> list[Sums]:
+        return nodes
+
+    def cancel(self, handles: list[Any]) -> None:
+        self._cancelled.set()
+        self._cancelled = threading.Event()
+        for handle in handles:
+            handle.cancel()
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _run(
+    cancelled: threading.Event, function: Callable[..., Sums], arguments: tuple[Any, ...]
+) -> Sums:
+    this_thread.cancelled = cancelled
+    return function(*arguments)

@@ -1,0 +1,158 @@
+"""Drawing particles from a source."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rtegrad._model import velocity
+from rtegrad._model.arrays import Array
+from rtegrad._model.beam_spot import spot_axes
+from rtegrad._model.fields import Field
+from rtegrad._model.grid import Grid
+from rtegrad._model.source_map import Boxes, map_source
+from rtegrad._model.sources import BeamSource, FieldSource, Source
+from rtegrad._transport.compiling import kernel
+from rtegrad._transport.scattering import direction_at
+from rtegrad._transport.streams import draw, uniform, uniform_pair
+from rtegrad._transport.world import Particles, World
+
+
+class BoxTable(NamedTuple):
+    """Boxes laid end to end on [0, 1], each as long as its probability."""
+
+    axes: tuple[int, ...]
+    ends: Array
+    rows: Array  # for each box: its low corner, its sizes, and its volume over its probability
+
+
+@dataclass(frozen=True, eq=False)
+class FieldLauncher:
+    field: Field
+    positions: BoxTable
+    directions: BoxTable | None
+    mass: float | None
+
+    def launch(self, world: World, keys: Array, count: int) -> Particles:
+        dimension = len(world.axes)
+        points, masses = _from_boxes(self.positions, keys[0], count)
+        if self.directions is None:
+            directions = _isotropic(world, keys[1], count)
+            masses *= self.field(points)
+        else:
+            units, shares = _from_boxes(self.directions, keys[1], count)
+            # Both lists come sorted by box, and must not be paired in that order.
+            order = np.random.default_rng(keys[1]).permutation(count)
+            directions = np.ascontiguousarray(velocity.directions_at(dimension, units[:, order]))
+            masses *= shares[order] * self.field(points, directions)
+        total = masses.sum()
+        if self.mass is not None and count >= 16 and total > 0:
+            masses *= self.mass * count / total
+        else:
+            masses *= velocity.measure(dimension)
+        return Particles(points, directions, masses)
+
+
+@dataclass(frozen=True, eq=False)
+class SpotLauncher:
+    """A point or a beam."""
+
+    grid: Grid
+    position: Array
+    direction: Array | None
+    spot: Array
+    mass: float
+
+    def launch(self, world: World, keys: Array, count: int) -> Particles:
+        points = np.repeat(self.position[:, None], count, axis=1)
+        if self.spot.any():
+            points = self._spread(points, np.random.default_rng(keys[0]))
+        if self.direction is None:
+            directions = _isotropic(world, keys[1], count)
+        else:
+            directions = np.repeat(self.direction[:, None], count, axis=1)
+        return Particles(points, directions, np.full(count, self.mass))
+
+    def _spread(self, points: Array, random: np.random.Generator) -> Array:
+        units = random.random((self.spot.shape[1], points.shape[1]))
+        on_disc = velocity.directions_at(len(units), units[:1])
+        if len(units) == 2:
+            on_disc *= np.sqrt(units[1])
+        low, extent = self.grid.low[:, None], self.grid.extent[:, None]
+        offsets = points + np.einsum("ij,jn->in", self.spot, on_disc) - low
+        periodic = np.array(self.grid.periodic)[:, None]
+        return low + np.where(periodic, offsets % extent, np.clip(offsets, 0, extent))
+
+
+Launcher = FieldLauncher | SpotLauncher
+
+
+def build_launcher(source: Source, grid: Grid) -> Launcher:
+    """Launchers give each particle an estimate of the source's whole mass."""
+    if isinstance(source, FieldSource):
+        found = map_source(source.field, grid)
+        assert found is not None  # loading refuses a source with no mass
+        positions = _box_table(found.positions, grid.low, grid.extent)
+        directions = None
+        if found.directions is not None:
+            unit = np.ones(len(found.directions.low))
+            directions = _box_table(found.directions, 0 * unit, unit)
+        return FieldLauncher(source.field, positions, directions, found.mass)
+    position, mass = np.array(source.position, dtype=float), float(source.mass)
+    if isinstance(source, BeamSource):
+        direction = np.array(source.direction, dtype=float)
+        return SpotLauncher(grid, position, direction, spot_axes(source, grid), mass)
+    return SpotLauncher(grid, position, None, np.zeros((grid.dimension, 0)), mass)
+
+
+def _box_table(boxes: Boxes, low: Array, extent: Array) -> BoxTable:
+    size = boxes.size * extent[:, None]
+    corner = low[:, None] + boxes.low * extent[:, None]
+    rows = np.vstack([corner, size, size.prod(axis=0) / boxes.probability])
+    ends = np.cumsum(boxes.probability)
+    ends[-1] = np.inf
+    return BoxTable(tuple(range(len(low))), ends, np.ascontiguousarray(rows.T))
+
+
+def _from_boxes(table: BoxTable, key: np.uint64, count: int) -> tuple[Array, Array]:
+    points, shares = np.empty((len(table.axes), count)), np.empty(count)
+    _draw_points(table, key, points, shares, np.zeros(count + 1, np.int64))
+    return points, shares
+
+
+def _isotropic(world: World, key: np.uint64, count: int) -> Array:
+    directions = np.empty((len(world.axes), count))
+    _draw_directions(world, key, directions)
+    return directions
+
+
+@kernel
+def _draw_points(
+    table: BoxTable, key: np.uint64, points: Array, shares: Array, marks: Array
+) -> None:
+    """Systematic sampling: point n is in the box at (n + offset) / count. `marks` starts as 0."""
+    axes, count = len(table.axes), len(shares)
+    offset = uniform(draw(key, axes))
+    for box in range(len(table.ends)):
+        following = min(table.ends[box] * count + offset, float(count))
+        marks[np.uint64(np.int64(following))] = box + 1
+    for axis in range(axes):
+        stream = draw(key, axis)
+        for n in range(count):
+            points[axis, n] = uniform(draw(stream, n))
+    box = 0
+    for n in range(count):
+        box = max(box, marks[n])
+        at = np.uint64(box)
+        for axis in range(axes):
+            points[axis, n] = table.rows[at, axis] + table.rows[at, axes + axis] * points[axis, n]
+        shares[n] = table.rows[at, 2 * axes]
+
+
+@kernel
+def _draw_directions(world: World, key: np.uint64, directions: Array) -> None:
+    for n in range(directions.shape[1]):
+        first, second = uniform_pair(draw(key, n))
+        direction = direction_at(world, first, second)
+        for axis in range(len(world.axes)):
+            directions[axis, n] = direction[axis]
