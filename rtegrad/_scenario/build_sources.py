@@ -1,0 +1,84 @@
+"""Builds and checks `initial`."""
+
+import math
+
+from rtegrad._errors import InputError
+from rtegrad._model.beam_spot import spot_fits
+from rtegrad._model.fields import CellField
+from rtegrad._model.grid import AXES, Grid
+from rtegrad._model.source_map import map_source
+from rtegrad._model.sources import BeamSource, FieldSource, PointSource, Source
+from rtegrad._scenario import schema
+from rtegrad._scenario.build_fields import build_field, vector_in
+from rtegrad._scenario.context import Context
+from rtegrad._scenario.report import available
+from rtegrad._scenario.schema_values import FieldValue
+
+_ROUNDING = 1e-12  # of the box's length: a position this near a face is on it
+
+
+def build_source(context: Context, key: str, given: schema.Initial) -> Source:
+    if not isinstance(given, schema.Point | schema.Beam):
+        return _field_source(context, key, given)
+    grid, report = context.grid, context.report
+    position = report.attempt(f"{key}.position", lambda: _position(grid, given.position))
+    if isinstance(given, schema.Point):
+        return PointSource(available(position), given.mass)
+    direction = report.attempt(f"{key}.direction", lambda: _direction(grid, given.direction))
+    beam = BeamSource(available(position), available(direction), given.width, given.mass)
+    if grid.dimension == 1 and beam.width:
+        report.note(f"{key}.width", "a width has no effect in 1D.")
+    if not spot_fits(beam, grid):
+        message = "the beam's spot reaches outside the box. Narrow it, or move the beam."
+        report.add(f"{key}.width", message)
+    if face := _face_left_at_once(beam, grid):
+        report.note(f"{key}.direction", f"the beam starts on {face} and points out of the box.")
+    return beam
+
+
+def _field_source(context: Context, key: str, given: FieldValue) -> FieldSource:
+    field, grid = build_field(context, key, given, signed=False), context.grid
+    if isinstance(field, CellField):
+        if not field.values.any():
+            raise InputError("f_in has no mass: every value is 0. Make some cell positive.")
+    elif not context.keep(("mass", field, grid), lambda: map_source(field, grid) is not None):
+        raise InputError(
+            "f_in has no mass: it is 0 wherever it was sampled. Make it positive somewhere in the "
+            "box; if it is very narrow, use {kind: point, position: ...}."
+        )
+    return FieldSource(field)
+
+
+def _position(grid: Grid, given: list[float]) -> tuple[float, ...]:
+    position = []
+    for axis, value, (low, high) in zip(AXES, vector_in(grid, given), grid.bounds, strict=False):
+        for face in (low, high):
+            if abs(value - face) <= _ROUNDING * (high - low):
+                value = face
+        if not low <= value <= high:
+            raise InputError(
+                f"the source is outside the box: {axis} = {value!r} is not within "
+                f"[{low!r}, {high!r}]. Move it into the box or onto a face."
+            )
+        position.append(value)
+    return tuple(position)
+
+
+def _direction(grid: Grid, given: list[float]) -> tuple[float, ...]:
+    direction = vector_in(grid, given)
+    length = math.hypot(*direction)
+    if grid.dimension == 1:
+        if length > 1:
+            raise InputError("in 1D the direction is a cosine. Give one from -1 to 1.")
+        return direction
+    if length == 0:
+        raise InputError("the direction has no length. Give a vector that is not zero.")
+    return tuple(component / length for component in direction)
+
+
+def _face_left_at_once(beam: BeamSource, grid: Grid) -> str | None:
+    for axis, (bounds, periodic) in enumerate(zip(grid.bounds, grid.periodic, strict=True)):
+        side = int(beam.direction[axis] > 0)
+        if not periodic and beam.direction[axis] and beam.position[axis] == bounds[side]:
+            return grid.faces[2 * axis + side]
+    return None

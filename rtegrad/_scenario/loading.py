@@ -1,0 +1,97 @@
+"""From a path, a bundled name or a dict to a Scenario."""
+
+import contextlib
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtegrad._errors import InputError
+from rtegrad._scenario import limits
+from rtegrad._scenario.build_problem import build
+from rtegrad._scenario.bundled import bundled_names, bundled_path
+from rtegrad._scenario.context import Context
+from rtegrad._scenario.document import Document
+from rtegrad._scenario.overrides import parse_override, with_overrides
+from rtegrad._scenario.python_input import Copier
+from rtegrad._scenario.report import Fault, Report
+from rtegrad._scenario.resolved import SCENARIO_FILE
+from rtegrad._scenario.scenario import Scenario
+from rtegrad._scenario.schema import Root
+from rtegrad._scenario.spelling import nearest, shown
+from rtegrad._scenario.text_files import read_text
+from rtegrad._scenario.yaml_input import Unreadable, parse_yaml
+
+__all__ = ["Scenario", "load", "parse_override"]
+
+_DEFAULT_NAME = "scenario"
+
+
+def load(
+    source: str | os.PathLike[str] | Mapping[str, Any] | Scenario,
+    overrides: Mapping[str, Any] | None = None,
+) -> Scenario:
+    """Read and check a scenario.
+
+    `source` is a YAML file, a result folder, the name of a bundled scenario, a dict, or a
+    Scenario. `overrides` replaces values by their dotted keys, as in {"solver.method": "pdto"}.
+    Raises InputError, with a line for each fault that was found.
+    """
+    faults: list[Fault] = []
+    inherited = {}
+    if isinstance(source, Scenario):
+        if not overrides:
+            return source
+        document, inherited = source._document, source._kept
+    elif isinstance(source, Mapping):
+        document = Document(Copier(faults).copy(source, ""), _DEFAULT_NAME, Path.cwd())
+    elif isinstance(source, str | os.PathLike):
+        document = _read(_find(os.fsdecode(source)), faults)
+    else:
+        raise InputError(f"{shown(source)} is not a scenario. Give a path, a name or a dict.")
+    document = with_overrides(document, overrides or {}, faults)
+    report = Report(document, faults)
+    root = Root.model_validate(document.tree)
+    root.report_faults(report, "", Root)
+    context = Context(document, root, report, inherited)
+    with np.errstate(all="ignore"):
+        return Scenario(context, build(context))
+
+
+def _find(source: str) -> Path:
+    with contextlib.suppress(OSError, RuntimeError, ValueError):
+        path = Path(source).expanduser()
+        if path.is_dir():
+            path /= SCENARIO_FILE
+        if source and path.exists():
+            return path
+    if bundled := bundled_path(source):
+        return bundled
+    match = nearest(Path(source).stem, bundled_names())
+    raise InputError(
+        f"{source[:300]!r} is not a file, a folder with a {SCENARIO_FILE}, or a bundled scenario. "
+        + (f"Did you mean '{match}'? " if match else "Check the path. ")
+        + f"The bundled ones are: {', '.join(bundled_names())}."
+    )
+
+
+def _read(path: Path, faults: list[Fault]) -> Document:
+    name, folder = path.stem.strip() or _DEFAULT_NAME, path.absolute().parent
+    empty = Document({}, name, folder, str(path))
+    try:
+        text = read_text(path, limits.SCENARIO_BYTES, "Put arrays in data files.")
+        parsed = parse_yaml(text)
+    except InputError as error:
+        raise InputError(empty.describe("", str(error), line=1)) from None
+    except Unreadable as error:
+        raise InputError(
+            "\n".join(empty.describe(*fault) for fault in error.faults[-50:])
+        ) from None
+    if not isinstance(parsed.value, dict):
+        what = "is empty" if parsed.value is None else "has no lines of the form 'key: value'"
+        message = f"the file {what}. Start from one that 'rtegrad scenarios NAME' prints."
+        raise InputError(empty.describe("", message, parsed.places.line))
+    faults += parsed.faults
+    return Document(parsed.value, name, folder, str(path), parsed.places)

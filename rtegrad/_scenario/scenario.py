@@ -1,0 +1,69 @@
+"""A scenario that has been read and checked."""
+
+import re
+from collections.abc import Iterable
+
+from rtegrad._errors import InputError
+from rtegrad._model.arrays import Array
+from rtegrad._scenario import resolved
+from rtegrad._scenario.build_problem import Built
+from rtegrad._scenario.context import Context
+
+
+class Scenario:
+    """A problem and its settings, as `rtegrad.load` returns them. It does not change."""
+
+    def __init__(self, context: Context, built: Built) -> None:
+        self._problem, self._solver, self._truth, self._search = built
+        self._document = context.document
+        self._kept = context.kept
+        self._notes = tuple(context.report.notes)
+        self._name = context.root.name or context.document.name
+        self._tree = resolved.resolved_tree(context.root, context.resolved | {"name": self._name})
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was adjusted in reading it, or is worth knowing."""
+        return self._notes
+
+    @property
+    def sigma(self) -> Array:
+        """A copy of the scattering coefficient on the cells, indexed [ix, iy, iz]."""
+        return self._problem.medium.sigma.copy()
+
+    @property
+    def absorption(self) -> Array | None:
+        """A copy of the absorption coefficient on the cells; None if the scenario gives none."""
+        absorption = self._problem.medium.absorption
+        return None if absorption is None else absorption.copy()
+
+    def to_yaml(self) -> str:
+        """The scenario with every default filled in. Data are named as in a result folder."""
+        return resolved.yaml_and_arrays(self._tree, self._problem.grid)[0]
+
+    def __repr__(self) -> str:
+        cells = " x ".join(map(str, self._problem.grid.cells))
+        return f"<Scenario {self.name!r}: {cells} cells, {self._solver.method}>"
+
+    def _files(self) -> dict[str, bytes]:
+        """scenario.yaml and its data files, by name."""
+        text, arrays = resolved.yaml_and_arrays(self._tree, self._problem.grid)
+        data = {name: resolved.npy_bytes(values) for name, values in arrays.items()}
+        return {resolved.SCENARIO_FILE: text.encode(), **data}
+
+    def _error(self, key: str, message: str) -> InputError:
+        """An error that names the file and the line of the key."""
+        # An experiment that lacks a key has it from the top level.
+        if match := re.fullmatch(r"experiments\.(\d+)\.((initial|objective)\b.*)", key):
+            own = self._tree.get("experiments", [])[int(match[1]) :][:1]
+            if own and match[3] not in own[0] and match[3] in self._tree:
+                key = match[2]
+        return InputError(self._document.describe(key, message))
+
+    def _fingerprint(self, ignore: Iterable[str] = ()) -> str:
+        """A hash of the resolved scenario and its data, without the given dotted keys."""
+        return resolved.fingerprint(self._tree, self._problem.grid, ignore)

@@ -1,0 +1,106 @@
+"""Numbers and names as people type them. Light to import, for the command line."""
+
+import difflib
+import math
+import re
+from collections.abc import Collection, Iterable
+from decimal import Decimal
+
+from rtegrad._errors import InputError
+
+MINUS_SIGNS = dict.fromkeys(map(ord, "\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d"), "-")
+_MOST_DIGITS = 1000
+
+
+def shown(value: object) -> str:
+    """A value as a message quotes it: short, on one line, with no control characters."""
+    if isinstance(value, dict | list):
+        return "a mapping" if isinstance(value, dict) else f"a list of {len(value)}"
+    if isinstance(value, str):
+        return repr(value if len(value) <= 60 else value[:57] + "...")
+    if isinstance(value, int) and value.bit_length() > 200:
+        return "a huge number"
+    if isinstance(value, int | float):
+        return repr(value).removesuffix(".0")
+    return "an empty value" if value is None else f"a value of type {type(value).__name__}"
+
+
+def folded(name: str) -> str:
+    """A key or a keyword in its one spelling: `Phase-Space` is `phase_space`."""
+    return re.sub(r"[\s_-]+", "_", name.translate(MINUS_SIGNS).strip().lower())
+
+
+def nearest(word: str, options: Iterable[str]) -> str | None:
+    matches = difflib.get_close_matches(word[:100], list(options), n=1)
+    return matches[0] if matches else None
+
+
+def suggestion(word: str, options: Collection[str]) -> str:
+    """The remedy for a word that is none of the options."""
+    match = nearest(word, options)
+    return (f"Did you mean '{match}'? " if match else "") + f"Choose from: {', '.join(options)}."
+
+
+def keyword(value: object, options: Collection[str]) -> str:
+    """The option that `value` spells, whatever its letter case and hyphens."""
+    word = folded(value) if isinstance(value, str) else ""
+    for option in options:
+        if word.replace("_", "") == option.replace("_", ""):
+            return option
+    raise InputError(f"{shown(value)} is not known. {suggestion(word, options)}")
+
+
+def method_name(text: str) -> str:
+    """The method that `text` names: `P-OTD` is `potd`."""
+    from rtegrad._model.settings import METHODS  # brings in NumPy
+
+    return keyword(text, METHODS)
+
+
+def read_number(text: str) -> float | None:
+    """The number that `text` spells, which may be infinite or NaN, or None."""
+    text = text.translate(MINUS_SIGNS).strip()
+    try:
+        return float(re.sub(r"(?i)^([+-]?)\.(inf|nan)$", r"\1\2", text))
+    except ValueError:
+        return None
+
+
+def not_a_number(value: object) -> InputError:
+    remedy = "Write one such as 0.01, 1e6 or 1_000_000."
+    if isinstance(value, str) and re.search(r"\d,\d", value):
+        remedy = "Use a decimal point, and no commas between thousands."
+    return InputError(f"{shown(value)} is not a number. {remedy}")
+
+
+def parse_number(text: str) -> float:
+    """A finite number, such as `0.01`, `1E-2` or `1_000`."""
+    number = read_number(text)
+    if number is None:
+        raise not_a_number(text)
+    if not math.isfinite(number):
+        raise InputError(f"{shown(text)} is not finite. Give a finite number.")
+    return number
+
+
+def parse_integer(text: str) -> int:
+    """A whole number, read exactly however many digits it has."""
+    if read_number(text) is None:
+        raise not_a_number(text)
+    try:
+        exact = Decimal(text.translate(MINUS_SIGNS).strip())
+    except ArithmeticError:
+        exact = Decimal("NaN")
+    if not exact.is_finite() or exact.adjusted() > _MOST_DIGITS:
+        raise InputError(f"{shown(text)} is not finite. Give a whole number.")
+    if exact != exact.to_integral_value():
+        raise InputError(f"{shown(text)} is not a whole number. Round it.")
+    return int(exact)
+
+
+def parse_count(text: str) -> int:
+    """A whole number that is not negative, such as `1e6` or `1_000_000`."""
+    count = parse_integer(text)
+    if count < 0:
+        raise InputError(f"{shown(text)} is negative. Give a count such as 1000 or 1e6.")
+    return count

@@ -1,0 +1,52 @@
+"""The one place where a file's bytes become text."""
+
+import codecs
+from pathlib import Path
+
+from rtegrad._errors import InputError
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, limit: int, remedy: str) -> str:
+    """The text of a file of at most `limit` bytes; `remedy` is the advice for a larger one."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(limit + 1)
+    except OSError as error:
+        raise unreadable(error) from None
+    if len(raw) > limit:
+        raise InputError(f"the file is larger than the limit of {limit // 2**20} MB. {remedy}")
+    return decode(raw)
+
+
+def unreadable(error: OSError) -> InputError:
+    return InputError(f"the file cannot be read ({error.strerror}). Check its permissions.")
+
+
+def decode(raw: bytes) -> str:
+    """Text with Unix line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    try:
+        text = raw.decode(_wide_encoding(raw) or "utf-8")
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace").removeprefix("\xef\xbb\xbf")
+    if "\0" in text:
+        raise InputError("the file is not text, or is damaged. Save it as plain UTF-8 text.")
+    text = text.replace("\ufeff", "").replace("\u200b", "").removesuffix("\x1a")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _wide_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    start = raw[:200]
+    if start.count(0) > len(start) / 4:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    return None
