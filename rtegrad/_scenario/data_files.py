@@ -63,7 +63,7 @@ def _file_contents(context: Context, key: str, given: DataFile, layout: Layout) 
             raise InputError("this type of file is not read. Save it as .csv, .npy or .npz.")
         text = context.keep(
             ("text", name, override),
-            lambda: read_text(_find(name, folders), limits.TABLE_BYTES, "Save it as .npy."),
+            lambda: read_text(_find(name, folders), limits.TABLE_BYTES, "Save it as .npy.").text,
         )
         return context.keep(
             ("table", text, column, layout), lambda: GivenArray(read_table(text, column, layout))

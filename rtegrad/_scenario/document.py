@@ -22,6 +22,7 @@ class Document:
     folder: Path  # where its relative paths start
     file: str | None = None
     places: Place | None = None
+    notes: tuple[str, ...] = ()
     # Each overridden key has its own token, which tells one override of it from the next.
     overrides: dict[str, object] = field(default_factory=dict)
 

@@ -27,6 +27,9 @@ from rtegrad._scenario.yaml_input import Unreadable, parse_yaml
 __all__ = ["Scenario", "load", "parse_override"]
 
 _DEFAULT_NAME = "scenario"
+_CODE_PAGE_NOTE = (
+    "The file is not UTF-8, and was read as Windows-1252. If a name looks wrong, save it as UTF-8."
+)
 
 
 def load(
@@ -81,7 +84,7 @@ def _read(path: Path, faults: list[Fault]) -> Document:
     name, folder = path.stem.strip() or _DEFAULT_NAME, path.absolute().parent
     empty = Document({}, name, folder, str(path))
     try:
-        text = read_text(path, limits.SCENARIO_BYTES, "Put arrays in data files.")
+        text, guessed = read_text(path, limits.SCENARIO_BYTES, "Put arrays in data files.")
         parsed = parse_yaml(text)
     except InputError as error:
         raise InputError(empty.describe("", str(error), line=1)) from None
@@ -94,4 +97,5 @@ def _read(path: Path, faults: list[Fault]) -> Document:
         message = f"the file {what}. Start from one that 'rtegrad scenarios NAME' prints."
         raise InputError(empty.describe("", message, parsed.places.line))
     faults += parsed.faults
-    return Document(parsed.value, name, folder, str(path), parsed.places)
+    notes = (_CODE_PAGE_NOTE,) if guessed else ()
+    return Document(parsed.value, name, folder, str(path), parsed.places, notes)

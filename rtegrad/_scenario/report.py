@@ -25,7 +25,7 @@ class Report:
     def __init__(self, document: Document, faults: list[Fault]) -> None:
         self._document = document
         self._faults = list(faults)
-        self.notes: list[str] = []
+        self.notes = list(document.notes)
 
     def add(self, key: str, message: str) -> None:
         self._faults.append(Fault(key, message))

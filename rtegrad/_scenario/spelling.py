@@ -3,6 +3,7 @@
 import difflib
 import math
 import re
+import unicodedata
 from collections.abc import Collection, Iterable
 from decimal import Decimal
 
@@ -27,7 +28,8 @@ def shown(value: object) -> str:
 
 def folded(name: str) -> str:
     """A key or a keyword in its one spelling: `Phase-Space` is `phase_space`."""
-    return re.sub(r"[\s_-]+", "_", name.translate(MINUS_SIGNS).strip().lower())
+    plain = unicodedata.normalize("NFKC", name).translate(MINUS_SIGNS)
+    return re.sub(r"[\s_-]+", "_", plain.strip().lower())
 
 
 def nearest(word: str, options: Iterable[str]) -> str | None:

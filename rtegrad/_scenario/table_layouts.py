@@ -33,24 +33,33 @@ def read_table(text: str, key: str | None, layout: Layout) -> Array:
 
 
 def _read(text: str, key: str | None, layout: Layout) -> Array:
+    column = _decimal_comma_column(text, key, layout)
+    if column is None:
+        return _arranged(split_table(text), key, layout)
+    wholes = [row.entries[0].partition(",")[0] for row in column.rows]
     try:
-        table = split_table(text)
-        return _arranged(table, key, layout)
+        _arranged(split_table(text), key, layout)
     except InputError:
-        # Lines such as 1,5 that make no sense as two columns are one, with decimal commas.
+        # With no header, a first part that never repeats may as well be a column of labels.
+        if column.header or len(set(wholes)) < len(wholes):
+            return _arranged(column, key, layout)
+    line, entries = next(row for row in column.rows if "," in row.entries[0])
+    raise InputError(
+        f"{shown(entries[0])} on line {line} may be one number or two. Use a decimal point, or "
+        "add a header that names both columns."
+    )
+
+
+def _decimal_comma_column(text: str, key: str | None, layout: Layout) -> Table | None:
+    """Lines such as 1,5 as one column, if they fit the layout that way."""
+    if re.search(r"(?m)^[ ]*[-+\u2212]?[\d.]+,\d+(?:[eE][-+]?\d+)?[ ]*$", text):
         with contextlib.suppress(InputError):
-            column = split_table(text, separator="\t")
-            if _is_column_with_decimal_commas(column):
-                return _arranged(column, key, layout)
-        raise
-
-
-def _is_column_with_decimal_commas(table: Table) -> bool:
-    if len(table.rows[0].entries) > 1 or (table.header and "," in table.header.entries[0]):
-        return False
-    wholes = [row.entries[0].partition(",")[0] for row in table.rows]
-    # A first part that never repeats may as well be a column of labels.
-    return len(set(wholes)) < len(wholes) or any("," not in row.entries[0] for row in table.rows)
+            table = split_table(text, separator="\t")
+            header = table.header.entries[0] if table.header else ""
+            if "," not in header and any("," in row.entries[0] for row in table.rows):
+                _arranged(table, key, layout)
+                return table
+    return None
 
 
 def _arranged(table: Table, key: str | None, layout: Layout) -> Array:
@@ -130,7 +139,8 @@ def _from_rows(
     size, item = math.prod(layout.shape), "cell" if layout.bounds else "detector and gate"
     if len(table.rows) != size:
         raise InputError(
-            f"the table has {len(table.rows)} rows. Give one for each {item}: {size} in all."
+            f"the table has {len(table.rows)} rows{table.header_remark}. "
+            f"Give one for each {item}: {size} in all."
         )
     numbers = table.numbers([*(position for position, _ in places.values()), column])
     indices = {axis: np.zeros(size, dtype=int) for axis in layout.axes}
@@ -205,11 +215,12 @@ def _from_matrix(table: Table, layout: Layout) -> Array:
         ):
             _check_column_labels(table, columns[left:], layout)
             return body.reshape(shape)
-    header = f" (line {table.header.line} was read as a header)" if table.header else ""
     advice = "Give that matrix, or a row with coordinates for each value."
     if values.shape[::-1] == layout.shape:
         advice = f"Transpose it, so that each row is one {layout.axes[0]}."
-    raise InputError(f"the table has shape {values.shape}{header}. {layout.expectation} {advice}")
+    raise InputError(
+        f"the table has shape {values.shape}{table.header_remark}. {layout.expectation} {advice}"
+    )
 
 
 def _check_column_labels(table: Table, columns: list[int], layout: Layout) -> None:

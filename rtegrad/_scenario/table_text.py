@@ -22,6 +22,8 @@ _CONVENTIONS = {
     ".": re.compile(rf"[+-]?(?:[1-9]\d{{0,2}}(?:,\d{{3}})+|\d*)(?:\.\d*)?{_EXPONENT}"),
     ",": re.compile(rf"[+-]?(?:[1-9]\d{{0,2}}(?:\.\d{{3}})+|\d*)(?:,\d*)?{_EXPONENT}"),
 }
+_FULL_WIDTH = {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}
+_PLAIN_CHARACTERS = _FULL_WIDTH | MINUS_SIGNS
 _SAMPLE = 200  # lines that decide the separator and the columns
 
 
@@ -36,6 +38,15 @@ class Table:
     rows: list[Row]  # all of one width
     numeric: list[int]  # the columns that hold numbers
     separator: str
+
+    @property
+    def header_remark(self) -> str:
+        """For a message about the table's size, in case its first row was a bad one."""
+        if self.header is None:
+            return ""
+        return (
+            f" below the header {shown(','.join(self.header.entries))} on line {self.header.line}"
+        )
 
     def numbers(self, columns: list[int]) -> Array:
         """The columns' finite values, shaped (rows, columns)."""
@@ -52,7 +63,7 @@ def is_number(entry: str) -> bool:
 def split_table(text: str, separator: str | None = None) -> Table:
     """Find the table below any titles and comments. A blank `separator` is any run of spaces."""
     lines, comments = [], []
-    for number, line in enumerate(text.translate(MINUS_SIGNS).split("\n"), start=1):
+    for number, line in enumerate(text.translate(_PLAIN_CHARACTERS).split("\n"), start=1):
         if comment := _COMMENT.match(line.strip()):
             comments.append((number, line.strip()[comment.end() :]))
         elif line.strip(' \t\xa0,;|"') and not re.fullmatch(r'"?sep=."?', line.strip()):
@@ -122,24 +133,29 @@ def _typical_columns(rows: list[Row]) -> tuple[int, list[int]]:
 
 
 def _first_data_row(rows: list[Row], width: int, numeric: list[int]) -> int:
+    below_header = False
     for index, (line, entries) in enumerate(rows):
         values = [entries[column] for column in numeric if column < len(entries)]
         if not any(map(is_number, entries)):
-            if entries and all(entry and _NO_VALUE.fullmatch(entry) for entry in entries):
+            if entries and all(re.search(r"\w", e) and _NO_VALUE.fullmatch(e) for e in entries):
                 return index
+            below_header = below_header or len(entries) == width
             continue
-        has_corner = not is_number(entries[0]) and (numeric[0] == 0 or _counts(values))
-        if (
-            has_corner
-            and index + 1 < len(rows)
-            and not (entries[0] and _NO_VALUE.fullmatch(entries[0]))
-        ):
-            continue  # a title, or labels for the columns of a matrix
+        labels_columns = numeric[0] == 0 or _counts(values)
+        if labels_columns and _is_corner(entries[0], below_header) and index + 1 < len(rows):
+            continue
         if len(entries) == width and any(map(is_number, values)):
             return index
         if all(map(is_number, entries)):
             raise _ragged(line, entries, width)
     raise InputError("the file has no rows of numbers. Separate values by commas or tabs.")
+
+
+def _is_corner(entry: str, below_header: bool) -> bool:
+    """Whether a row's first entry starts a title or a row of labels, and is not a bad value."""
+    return (
+        not (re.search(r"\d", entry) or _NO_VALUE.fullmatch(entry)) if entry else not below_header
+    )
 
 
 def _counts(entries: list[str]) -> bool:

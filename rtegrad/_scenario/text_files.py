@@ -1,7 +1,9 @@
 """The one place where a file's bytes become text."""
 
 import codecs
+import re
 from pathlib import Path
+from typing import NamedTuple
 
 from rtegrad._errors import InputError
 
@@ -12,9 +14,15 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY_BYTE = re.compile(r"[\udc80-\udcff]")
 
 
-def read_text(path: Path, limit: int, remedy: str) -> str:
+class Decoded(NamedTuple):
+    text: str
+    guessed: bool  # some bytes were not Unicode, and were taken for Windows-1252
+
+
+def read_text(path: Path, limit: int, remedy: str) -> Decoded:
     """The text of a file of at most `limit` bytes; `remedy` is the advice for a larger one."""
     try:
         with path.open("rb") as file:
@@ -30,16 +38,28 @@ def unreadable(error: OSError) -> InputError:
     return InputError(f"the file cannot be read ({error.strerror}). Check its permissions.")
 
 
-def decode(raw: bytes) -> str:
+def decode(raw: bytes) -> Decoded:
     """Text with Unix line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
     try:
-        text = raw.decode(_wide_encoding(raw) or "utf-8")
+        text, guessed = raw.decode(_wide_encoding(raw) or "utf-8"), False
     except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace").removeprefix("\xef\xbb\xbf")
+        text, guessed = _with_code_page(raw), True
     if "\0" in text:
         raise InputError("the file is not text, or is damaged. Save it as plain UTF-8 text.")
     text = text.replace("\ufeff", "").replace("\u200b", "").removesuffix("\x1a")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return Decoded(re.sub(r"\r{1,2}\n|\r", "\n", text), guessed)
+
+
+def _with_code_page(raw: bytes) -> str:
+    """Windows-1252 throughout, or only for the stray bytes of a file that is mostly UTF-8."""
+    text = raw.decode("utf-8", errors="surrogateescape")
+    strays = len(_STRAY_BYTE.findall(text))
+    valid = len(text) - len(text.encode("ascii", errors="ignore")) - strays
+    if strays > valid and not raw.startswith(codecs.BOM_UTF8):
+        return raw.decode("cp1252", errors="replace")
+    return _STRAY_BYTE.sub(
+        lambda stray: stray[0].encode(errors="surrogateescape").decode("cp1252", "replace"), text
+    )
 
 
 def _wide_encoding(raw: bytes) -> str | None:
