@@ -3,6 +3,7 @@
 SCENARIO_BYTES = 4 * 2**20
 TABLE_BYTES = 64 * 2**20
 NESTING = 32
+WRITTEN_ENTRIES = 100_000  # keys and values in a YAML file
 ENTRIES = 1_000_000  # values in a scenario, with its aliases expanded
 FORMULA_LENGTH = 20_000
 MAGNITUDE = 1e100  # so that squares and sums of values stay finite
@@ -14,6 +15,6 @@ RUNS = 10**6
 ITERATIONS = 10**7
 REFINEMENT = 1024
 DIRECTIONS = 2**16
-EXPERIMENTS = 10_000
-DETECTORS = 100_000
-GATES = 100_000
+EXPERIMENTS = 2_000
+DETECTORS = 10_000
+GATES = 10_000

@@ -1,5 +1,6 @@
 """The base of the schema: a mapping that is strict, and that keeps its valid keys."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, get_args
@@ -49,8 +50,10 @@ class Section(BaseModel):
     def _mark_missing(cls, given: Any) -> dict[str, Any]:
         fields = cls.model_fields
         if not isinstance(given, dict):
-            keys = ", ".join(fields)
-            raise InputError(f"{shown(given)} is not a mapping. Give one with the keys {keys}.")
+            remedy = f"Give one with the keys {', '.join(fields)}."
+            if isinstance(given, str) and ":" in given:
+                remedy = "Put a space after each colon."
+            raise InputError(f"{shown(given)} is not a mapping. {remedy}")
         required = {name: _MISSING for name, field in fields.items() if field.is_required()}
         return required | {k: v for k, v in given.items() if v is not None or k not in fields}
 
@@ -110,6 +113,12 @@ def _sections_in(annotation: Any) -> Iterator[type[Section]]:
         yield annotation
 
 
+@functools.cache
+def _homes(root: type[Section]) -> dict[str, str]:
+    """The first dotted key that ends in each name."""
+    return {key.rpartition(".")[2]: key for key in reversed(list(root.all_keys()))}
+
+
 def _unknown_key(name: str, meant: str | None, section: type[Section], root: type[Section]) -> str:
     if name.count(")") > name.count("("):
         return "unknown key. Inside { }, put quotes around a formula that has commas."
@@ -118,9 +127,8 @@ def _unknown_key(name: str, meant: str | None, section: type[Section], root: typ
     if ":" in name:
         return "unknown key. Put a space after the colon."
     advice = f"Did you mean '{meant}'?" if meant else ""
-    homes = [key for key in root.all_keys() if key.rpartition(".")[2] == name]
-    if homes and not meant and section is root:
-        advice = f"Did you mean {homes[0]}? Check the indentation."
+    if not meant and section is root and name in _homes(root):
+        advice = f"Did you mean {_homes(root)[name]}? Check the indentation."
     return f"unknown key. {advice or 'Remove or move it.'} " + (
         f"The keys here are: {', '.join(section.model_fields)}."
     )

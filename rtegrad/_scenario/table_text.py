@@ -1,5 +1,6 @@
 """Delimited text to a header and columns of numbers, whatever its separator and decimal mark."""
 
+import contextlib
 import csv
 import re
 from collections import Counter
@@ -17,6 +18,7 @@ _NUMBER_LIKE = re.compile(r"(?i)[+-]?[.,]?\d[\d.,_]*(?:[ed][+-]?\d+)?")
 _NO_VALUE = re.compile(r"(?i)|[-?.]+|[+-]?(?:nan|inf|infinity)|n/?a|null|none|#.*")
 _COMMENT = re.compile(r"\"?(?:#(?!N/A|DIV/0|VALUE!|NUM!|REF!)|%|//)")
 _GROUPING = re.compile("(?<=\\d)[ '\u2019\xa0\u202f\u2009](?=\\d{3}(?!\\d))")
+_PLAIN_LINE = re.compile(r"[-+.,;\deE]*")
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
 _CONVENTIONS = {
     ".": re.compile(rf"[+-]?(?:[1-9]\d{{0,2}}(?:,\d{{3}})+|\d*)(?:\.\d*)?{_EXPONENT}"),
@@ -77,6 +79,11 @@ def split_table(text: str, separator: str | None = None) -> Table:
         if not numeric[-1] < len(entries) <= width:
             raise _ragged(line_number, entries, width)
         entries += [""] * (width - len(entries))
+    if titles and len(titles[-1].entries) >= width and _lists_axes(titles[-1], width):
+        raise InputError(
+            f"by the header on line {titles[-1].line}, the rows give places but no values. "
+            "Fill in a column of values."
+        )
     headers = [title for title in titles if len(title.entries) == width and _is_header(title)]
     if not headers:  # numpy.savetxt writes its header as a comment
         above = [(number, line) for number, line in comments if number < rows[0].line][-1:]
@@ -95,6 +102,12 @@ def _names_axis(row: Row) -> bool:
     return any(re.match(r"(?i)(i?[xyz]|[ijk]|detector|gate)(\b|_)", name) for name in row.entries)
 
 
+def _lists_axes(row: Row, count: int) -> bool:
+    """Whether the row begins with `count` names of axes, which leaves no column for values."""
+    names = [UNITS.sub("", entry).strip().lower() for entry in row.entries[:count]]
+    return all(name in ("x", "y", "z", "detector", "gate") for name in names)
+
+
 def _separator(lines: list[str]) -> str:
     bare = [re.sub(r'"[^"]*"', "0", line).strip() for line in lines]
     bare = [line for line in bare if not re.search(r"[a-cf-zA-CF-Z]", line)] or bare
@@ -109,11 +122,14 @@ def _separator(lines: list[str]) -> str:
 def _split(line: str, separator: str, number: int) -> list[str]:
     if separator == " ":
         line = re.sub(r"[ \t]+", " ", re.sub(rf"(?<=\w) ?(?:{UNITS.pattern})", "", line)).strip()
-    try:
-        entries = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:
-        raise InputError(f"line {number} cannot be split. Check its separators.") from None
-    entries = [_GROUPING.sub("", entry.strip()) for entry in entries]
+    if _PLAIN_LINE.fullmatch(line):
+        entries = line.split(separator)
+    else:
+        try:
+            entries = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+        except csv.Error:
+            raise InputError(f"line {number} cannot be split. Check its separators.") from None
+        entries = [_GROUPING.sub("", entry.strip()) for entry in entries]
     while entries and not entries[-1]:
         entries.pop()
     return entries
@@ -170,6 +186,10 @@ def _ragged(line: int, entries: list[str], width: int) -> InputError:
 
 
 def to_numbers(rows: list[Row], separator: str) -> Array:
+    with contextlib.suppress(ValueError):
+        values = np.array([entries for _, entries in rows], dtype=float)
+        if np.isfinite(values).all():
+            return values
     for line, entries in rows:
         for entry in entries:
             if not is_number(entry):

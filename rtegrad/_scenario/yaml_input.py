@@ -64,13 +64,18 @@ def _with_plain_spaces(text: str) -> tuple[str, list[Fault]]:
     return "\n".join(lines), faults
 
 
-class _ShallowLoader(yaml.BaseLoader):
+class _BoundedLoader(yaml.BaseLoader):
     depth = 0
+    entries = 0
 
     def compose_node(self, parent: Any, index: Any) -> Any:
         self.depth += 1
         if self.depth > limits.NESTING:
             raise _too_deep("", self.line + 1)
+        self.entries += 1
+        if self.entries > limits.WRITTEN_ENTRIES:
+            message = f"the file is over the limit of {limits.WRITTEN_ENTRIES:,} keys and values."
+            raise Unreadable(Fault("", f"{message} Put arrays in data files.", self.line + 1))
         node = super().compose_node(parent, index)
         self.depth -= 1
         return node
@@ -78,7 +83,7 @@ class _ShallowLoader(yaml.BaseLoader):
 
 def _compose(text: str) -> yaml.Node | None:
     try:
-        loader = _ShallowLoader(text)
+        loader = _BoundedLoader(text)
         documents = []
         while loader.check_node():
             node: Any = loader.get_node()

@@ -131,9 +131,10 @@ def test_key_picks_a_column():
         ("10,5\n20,7\n30,3", LINE, "one number or two"),
         ("1,5\n2,5\n3,5", LINE, "one number or two"),
         ("0.5,1\n1.5,2\n2.5,3", Layout((3,), ("x",), ((0, 3),), bins=2), "Add a header"),
+        ("x,sigma\n0.5,\n1.5,\n2.5,", LINE, "no values"),
         ("", CELLS, "no rows"),
     ],
-    ids=range(20),
+    ids=range(21),
 )
 def test_refusals_name_the_cause_and_the_expected_shape(text, layout, cause):
     with pytest.raises(InputError, match=cause) as caught:

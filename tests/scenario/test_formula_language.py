@@ -152,7 +152,7 @@ PIECES = [*"xy()+-*/^<>=!,._ 019e", "**", "pi", "exp(", "min(", "where(", "np.",
 @given(st.text(max_size=20) | st.lists(st.sampled_from(PIECES), max_size=10).map("".join))
 def test_any_text_gives_finite_values_or_an_input_error(text):
     try:
-        values = FormulaField(parse_formula(text), "weight", True)(POINTS[[0, 1, 0]], POINTS)
+        values = field(text)(POINTS[[0, 1, 0]], POINTS[[1, 0, 1]])
     except InputError:
         return
     assert np.isfinite(values).all()
