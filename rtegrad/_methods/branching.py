@@ -8,9 +8,7 @@ from rtegrad._model.problem import Experiment, Problem
 from rtegrad._sampling.chunks import Chunk, Sums
 from rtegrad._transport import paths, tallies
 from rtegrad._transport.flight import COLLISIONS, VISITS
-from rtegrad._transport.world import FREE_PATH, Ends, Particles, World
-
-_FORKS = 6
+from rtegrad._transport.world import Ends, Particles, World
 
 
 class FromSource(Estimator):
@@ -26,9 +24,10 @@ class FromSource(Estimator):
     ) -> None:
         super().__init__(problem, experiment, world)
         self.forked = np.array(forked.ravel(), dtype=bool)
-        self.forks = _FORKS if self.forked.any() else 0
+        self.wanted = self.forked.astype(float)
+        self.forks = paths.FORKS if self.forked.any() else 0
         self.retraces = self.coefficients > 1 or not self.forked.all()
-        self.gradient_cost = 1 + self.retraces + bool(self.forks) + self.forks * self.forked.mean()
+        self.gradient_cost = 1.0 + self.retraces + self.forks
 
     def differentiate(self, guide: Array | None, worth: Array, chunk: Chunk) -> Sums:
         sums, size, table = self.new_sums(), self.grid.size, self.payoff_table(worth)
@@ -36,10 +35,11 @@ class FromSource(Estimator):
         batch = max(self.batch // max(self.forks // 2, 1), 1)
         for particles, key, ends, payoffs in self.sweep(sums, worth, chunk, batch):
             if self.retraces:
-                paths.retrace(self.world, particles, key, payoffs, tally)
+                paying = np.flatnonzero(payoffs)
+                paths.follow(self.world, particles, key, paying, ends, payoffs, tally)
             if self.forks:
                 self._fork(particles, key, ends, payoffs, table, changes)
-        gains = tally[:, COLLISIONS] * np.where(self.forked, 0, self.world.medium[:, FREE_PATH])
+        gains = tally[:, COLLISIONS] / np.where(self.forked, 1, self.world.sigma)
         sigma = np.where(self.forked, changes, gains - tally[:, VISITS])
         gradients = np.stack([sigma, -tally[:, VISITS]][: self.coefficients])
         sums["gradient"] = gradients / self.grid.cell_volume
@@ -56,7 +56,7 @@ class FromSource(Estimator):
     ) -> None:
         cells = np.empty((len(payoffs), self.forks), np.int64)
         ghosts = Ends.empty(self.grid.dimension, cells.size)
-        paths.branch(self.world, particles, key, ends.lengths, self.forked, cells, ghosts)
+        paths.branch(self.world, particles, key, ends.lengths, self.wanted, cells, ghosts)
         scores = self.payoffs(ghosts, table).reshape(cells.shape)
         scores *= particles.masses[:, None]
         scores -= payoffs[:, None]

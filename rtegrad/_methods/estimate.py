@@ -30,6 +30,7 @@ class Request:
     gradient: bool = True
     stream: tuple[int, int] = (0, 0)  # sets this estimate's random numbers apart from others'
     rough: bool = False  # for an optimizer's step: less noise, in place of good error bars
+    smooth: bool = False  # with no gradient: less noise, in place of a mass balance
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +92,7 @@ class Estimate:
         return replace(self, warnings=(*self.warnings, *warnings))
 
 
-class Interrupted(KeyboardInterrupt):
+class PartialEstimate(KeyboardInterrupt):
     """Ctrl-C, with the estimate made until then."""
 
     def __init__(self, estimate: Estimate) -> None:

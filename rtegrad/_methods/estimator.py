@@ -53,7 +53,9 @@ class Estimator:
 
     def propagate(self, particles: Particles, key: np.uint64) -> Ends:
         ends = Ends.empty(self.grid.dimension, len(particles.masses))
-        paths.follow(self.world, particles, key, ends)
+        everyone = np.arange(len(particles.masses))
+        paths.follow(self.world, particles, key, everyone, ends, particles.masses, None)
+        paths.finish(self.world, ends)
         return ends
 
     def measure(self, guide: Array | None, chunk: Chunk) -> Sums:

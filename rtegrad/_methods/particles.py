@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from rtegrad._methods.coupled import choose_form
-from rtegrad._methods.estimate import Estimate, Interrupted, Progress, Request, over_runs
+from rtegrad._methods.estimate import Estimate, PartialEstimate, Progress, Request, over_runs
 from rtegrad._methods.estimator import Estimator
 from rtegrad._methods.potd import Potd
 from rtegrad._methods.rounds import Rounds
@@ -48,7 +48,7 @@ def by_particles(problem: Problem, solver: Solver, request: Request) -> Estimate
         except KeyboardInterrupt:
             if mean is None:
                 raise
-            raise Interrupted(_with_runs_missing(mean, run, solver, "Interrupted")) from None
+            raise PartialEstimate(_with_runs_missing(mean, run, solver, "Interrupted")) from None
         if estimate.partial and mean is not None:
             return _with_runs_missing(mean, run, solver, "Stopped by max_seconds")
         mean = estimate if mean is None else over_runs(mean, run, estimate)
@@ -72,7 +72,8 @@ def _estimator(
     problem: Problem, experiment: Experiment, world: World, solver: Solver, request: Request
 ) -> Estimator:
     if solver.method == "coupled":
-        return (choose_form if request.gradient else Estimator)(problem, experiment, world)
+        form = choose_form if request.gradient or request.smooth else Estimator
+        return form(problem, experiment, world)
     if not request.gradient:
         return Stepped(problem, experiment, world)
     if solver.method == "potd":

@@ -18,7 +18,7 @@ _FEW_PARTICLES_A_BIN = 8
 
 
 def table_shape(problem: Problem, particles: int) -> tuple[int, int, int, int]:
-    """Cells, velocity bins, time slots, and the two sums.
+    """Time slots, velocity bins, cells, and the two sums.
 
     Wide bins blur the velocity, and narrow ones stay empty; either shrinks the gradient.
     """
@@ -30,7 +30,7 @@ def table_shape(problem: Problem, particles: int) -> tuple[int, int, int, int]:
     # A slot stays shorter than the flight across two cells, so that it blurs little more than they.
     fewest = max(math.ceil(problem.path_length / (2 * grid.spacing.min())), _FEWEST_SLOTS)
     slots = min(problem.steps, max(_TABLE_BYTES // (16 * grid.size * bins), fewest))
-    return grid.size, bins, slots, 2
+    return slots, bins, grid.size, 2
 
 
 def replicate_count(shape: tuple[int, ...]) -> int:
@@ -50,43 +50,43 @@ class Potd(Stepped):
         self.table_shape = table_shape(problem, particles)
         self.most_replicates = replicate_count(self.table_shape)
         self.parts = 32 // self.most_replicates
-        self.slots = (np.arange(-1, problem.steps) * self.table_shape[2]) // problem.steps
 
     def differentiate(self, guide: Array | None, worth: Array, chunk: Chunk) -> Sums:
-        sums, pool, bins = self.new_sums(), stepping.new_pool(), self.table_shape[1]
-        table = sums["table"] = np.zeros(self.table_shape)
+        sums, scratch = self.new_sums(), stepping.new_scratch(self.steps)
+        slots, bins, cells, _ = self.table_shape
+        table = sums["table"] = np.zeros((slots, bins * cells, 2))
         bands, sectors = (*velocity.bin_shape(self.grid.dimension, bins), 1)[:2]
         for particles, key, _, payoffs in self.sweep(sums, worth, chunk):
             first_bins = velocity.bin_index(particles.directions, bins)
-            tally = stepping.BinTally(payoffs, first_bins, (bands, sectors), self.slots, table)
-            stepping.march(self.world, self.steps, particles, key, pool, None, None, tally)
+            tally = stepping.BinTally(payoffs, first_bins, (bands, sectors), table)
+            stepping.march(self.world, self.steps, particles, key, scratch, None, None, tally)
         return sums
 
     def gradient_replicates(self, sums: list[Sums], counts: Array) -> Array:
         """Replicates whose mean is the pooled estimate, and whose spread is the jackknife's."""
-        tables = tuple(one["table"].reshape(self.grid.size, -1) for one in sums)
-        quadratures = np.empty((len(tables) + 1, self.grid.size))
-        _, bins, slots, _ = self.table_shape
-        scratch = np.empty(2 * bins * slots), np.empty((4, slots))
+        slots, bins, cells, _ = self.table_shape
+        tables = tuple(one["table"].reshape(slots, bins, -1) for one in sums)
+        quadratures = np.zeros((len(tables) + 1, cells))
+        scratch = np.empty((bins, 2 * cells)), np.empty((4, cells))
         tallies.velocity_quadratures(tables, *scratch, quadratures)
         pooled = quadratures[-1] / counts.sum()
         without = quadratures[:-1] / (counts.sum() - counts[:, None])
         gradients = [pooled - (len(tables) - 1) * (without - without.mean(axis=0))]
         if self.coefficients > 1:
-            payoffs = np.array([table[:, 1::2].sum(axis=1) for table in tables])
+            payoffs = np.array([table[..., 1::2].sum(axis=(0, 1)) for table in tables])
             gradients.append(-payoffs / counts[:, None])
         return np.stack(gradients, axis=1) * (self.steps.length / self.grid.cell_volume)
 
     def notes(self) -> list[str]:
-        _, bins, slots, _ = self.table_shape
+        slots, bins, _, _ = self.table_shape
         note = f"potd averages over {bins} velocity bins"
-        if slots < self.steps.count:
-            note += f", and pools the {self.steps.count} steps in {slots} time slots to save memory"
+        if slots < self.steps.total:
+            note += f", and pools the {self.steps.total} steps in {slots} time slots to save memory"
         return [*super().notes(), f"{note}; the error bars leave out that bias too."]
 
     def warnings(self, samples: int) -> list[str]:
         found = super().warnings(samples)
-        cells, bins, _, _ = self.table_shape
+        _, bins, cells, _ = self.table_shape
         if 0 < samples < _FEW_PARTICLES_A_BIN * cells * bins:
             found.append(
                 f"With {samples / cells:.3g} particles a cell, many velocity bins are empty and "

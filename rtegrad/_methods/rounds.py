@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from rtegrad._methods.estimate import (
     Estimate,
-    Interrupted,
+    PartialEstimate,
     Progress,
     Request,
     over_experiments,
@@ -48,13 +48,15 @@ class Rounds:
 
     def run(self) -> Estimate:
         try:
-            return self._until_count() if self._solver.tolerance is None else self._until_tolerance()
+            return (
+                self._until_count() if self._solver.tolerance is None else self._until_tolerance()
+            )
         except _TimeUp:
             return self._out_of_time()
         except KeyboardInterrupt:
             if self._taken == 0:
                 raise
-            raise Interrupted(self._cut_short("Interrupted")) from None
+            raise PartialEstimate(self._cut_short("Interrupted")) from None
 
     @property
     def _taken(self) -> int:

@@ -7,7 +7,7 @@ from rtegrad._model.arrays import Array
 from rtegrad._model.problem import Experiment, Problem
 from rtegrad._sampling.chunks import Chunk, Sums
 from rtegrad._transport import stepping
-from rtegrad._transport.world import SIGMA, Ends, Particles, World
+from rtegrad._transport.world import Ends, Particles, World
 
 _COARSE_STEP_DEPTH = 0.2
 
@@ -22,8 +22,8 @@ class Stepped(Estimator):
 
     def propagate(self, particles: Particles, key: np.uint64) -> Ends:
         ends = Ends.empty(self.grid.dimension, len(particles.masses))
-        pool = stepping.new_pool()
-        stepping.march(self.world, self.steps, particles, key, pool, ends, None, None)
+        scratch = stepping.new_scratch(self.steps)
+        stepping.march(self.world, self.steps, particles, key, scratch, ends, None, None)
         return ends
 
     def notes(self) -> list[str]:
@@ -48,21 +48,21 @@ class Pdto(Stepped):
     """Scores the derivative of each path's log-probability, times its payoff."""
 
     def differentiate(self, guide: Array | None, worth: Array, chunk: Chunk) -> Sums:
-        sums, size, pool = self.new_sums(), self.grid.size, stepping.new_pool()
+        sums, size, scratch = self.new_sums(), self.grid.size, stepping.new_scratch(self.steps)
         visits, collisions = np.zeros(size * stepping.VISIT_COLUMNS), np.zeros(size)
         for particles, key, _, payoffs in self.sweep(sums, worth, chunk):
             tally = stepping.PathTally(payoffs, visits, collisions)
-            stepping.march(self.world, self.steps, particles, key, pool, None, tally, None)
+            stepping.march(self.world, self.steps, particles, key, scratch, None, tally, None)
         # A step scores -1, or alpha / (1 - alpha) = 1 / (1 - alpha) - 1 on a collision.
         visits = visits.reshape(size, -1).sum(axis=1)
-        chance = -np.expm1(-self.world.medium[:, SIGMA] * self.steps.length)
+        chance = -np.expm1(-self.world.sigma * self.steps.length)
         gains = np.divide(collisions, chance, out=np.zeros(size), where=collisions != 0)
         gradients = np.stack([gains - visits, -visits][: self.coefficients])
         sums["gradient"] = gradients * (self.steps.length / self.grid.cell_volume)
         return sums
 
     def warnings(self, samples: int) -> list[str]:
-        depths = self.world.medium[:, SIGMA] * self.world.length
+        depths = self.world.sigma * self.world.length
         blind = np.count_nonzero((depths * samples / self.grid.size < 1) & (depths < 0.05))
         found = super().warnings(samples)
         if blind and samples:

@@ -13,52 +13,57 @@ from rtegrad._model.problem import Experiment, Problem
 from rtegrad._sampling.allocation import deal
 from rtegrad._sampling.chunks import Chunk, Sums, stop_if_cancelled
 from rtegrad._transport import fans, tallies
-from rtegrad._transport.fans import FAN
+from rtegrad._transport.lanes import WIDTH
 from rtegrad._transport.world import Ends, World
 
 
 class TwoSided(Estimator):
-    """Flies back from a point to evaluate f_in, and on from it to evaluate the payoff."""
+    """Flies back from a point to evaluate f_in, and on from it to evaluate the payoff.
+
+    A sample is one set of paths each way. Several may share a point: n sets each way give n^2
+    products, which pays once the points are dense enough.
+    """
 
     measures_too = False
     balances = True
-    gradient_cost = 8.0
+    gradient_cost = 12.0
+    most_replicates = 16  # Sobol points gain from long runs
 
     def __init__(self, problem: Problem, experiment: Experiment, world: World, f_in: Field) -> None:
         super().__init__(problem, experiment, world)
         self.f_in = f_in
-        self.sobol = fans.sobol_points()
+        self.sobol = fans.sobol_points(problem.grid.dimension)
 
     def measure(self, guide: Array | None, chunk: Chunk) -> Sums:
         """The density by flying back from each cell, which is far smoother than a histogram.
 
         That needs a fan in every cell; a smaller sample is better spent on forward particles.
         """
-        total = chunk.total // FAN
-        if not isinstance(self.objective, Density) or total < self.grid.size:
+        size, points = self.grid.size, chunk.in_groups_of(WIDTH)
+        if not isinstance(self.objective, Density) or points.total < size:
             return super().measure(guide, chunk)
-        own = Chunk(chunk.stream, total, chunk.start // FAN, min(chunk.stop // FAN, total))
-        edges, shares = deal(guide, self.grid.size, total, chunk.shared_keys(1)[0], at_least=1)
+        edges, shares = deal(guide, size, points.total, chunk.shared_keys(1)[0], at_least=1)
         sums = self.new_sums() | self._new_survey(1)
-        densities = np.zeros(self.grid.size)
-        for cells, backward, _ in self._trace(sums, own, edges, both_ways=False):
-            lanes = self._f(backward)
-            means = sum(lanes[lane::FAN] for lane in range(1, FAN)) + lanes[::FAN]
-            tallies.deposit(cells, means, densities)
-            tallies.deposit(cells, means * means, sums["squares"][0])
-        to_mass = self.grid.cell_volume * velocity.measure(self.grid.dimension) / FAN
-        sums["places"][0, : self.grid.size] = densities * shares * (to_mass * chunk.total)
+        densities = np.zeros(size)
+        for cells, backward, _ in self._trace(sums, points, edges, 1, both_ways=False):
+            totals = np.einsum("ij->i", self._f(backward).reshape(-1, WIDTH))
+            tallies.deposit(cells, totals, densities)
+            tallies.deposit(cells, totals * totals, sums["squares"][0])
+        to_mass = self.grid.cell_volume * velocity.measure(self.grid.dimension) / WIDTH
+        sums["places"][0, :size] = densities * shares * (to_mass * chunk.total)
         sums["count"] += chunk.size
         return sums
 
     def differentiate(self, guide: Array | None, worth: Array, chunk: Chunk) -> Sums:
-        edges, shares = deal(guide, self.grid.size, chunk.total, chunk.shared_keys(1)[0])
+        size = self.grid.size
+        repeats = 8 if chunk.total >= 512 * size else 4 if chunk.total >= 128 * size else 1
+        points = chunk.in_groups_of(repeats)
+        edges, shares = deal(guide, size, points.total, chunk.shared_keys(1)[0])
         sums, table = self._new_survey(self.coefficients), self.payoff_table(worth)
-        scores = np.zeros((self.coefficients, self.grid.size))
-        for cells, backward, forward in self._trace(sums, chunk, edges, both_ways=True):
-            assert forward is not None
-            f = self._f(backward).reshape(-1, 2 * FAN)
-            u = self.payoffs(forward, table).reshape(-1, 2 * FAN)
+        scores = np.zeros((self.coefficients, size))
+        for cells, backward, forward in self._trace(sums, points, edges, repeats, both_ways=True):
+            f = self._f(backward).reshape(-1, repeats, WIDTH)
+            u = self.payoffs(forward, table).reshape(f.shape)
             fans.score_fans(cells, f, u, self.world.anisotropy == 0, scores, sums["squares"])
         scale = self.world.length * velocity.measure(self.grid.dimension) * chunk.total
         sums["gradient"] = scores * shares * scale
@@ -79,19 +84,23 @@ class TwoSided(Estimator):
         return values
 
     def _trace(
-        self, survey: Sums, chunk: Chunk, edges: Array, both_ways: bool
-    ) -> Iterator[tuple[Array, Ends, Ends | None]]:
-        width = 2 * FAN if both_ways else FAN
-        batch, key, scratch = max(self.batch // width, 1), chunk.shared_keys(2)[1], fans.new_scratch()
-        survey["dealt"] += np.diff(np.clip(edges, chunk.start, chunk.stop))
-        for first in range(chunk.start, chunk.stop, batch):
+        self, survey: Sums, points: Chunk, edges: Array, repeats: int, both_ways: bool
+    ) -> Iterator[tuple[Array, Ends, Ends]]:
+        """Batch by batch: the points' cells, and the backward and forward ends."""
+        paths = WIDTH * repeats
+        batch, key, script = (
+            max(self.batch // paths, 1),
+            points.shared_keys(2)[1],
+            fans.new_script(),
+        )
+        survey["dealt"] += np.diff(np.clip(edges, points.start, points.stop))
+        for first in range(points.start, points.stop, batch):
             stop_if_cancelled()
-            count = min(batch, chunk.stop - first)
-            samples = fans.Samples(
-                self.sobol, edges, first, np.empty(count, np.int64), np.empty(count)
-            )
-            backward = Ends.empty(self.grid.dimension, count * width)
-            forward = Ends.empty(self.grid.dimension, count * width) if both_ways else None
-            fans.trace_fans(self.world, samples, key, scratch, backward, forward)
-            tallies.deposit(samples.cells, samples.flights, survey["work"])
-            yield samples.cells, backward, forward
+            count = min(batch, points.stop - first)
+            cells, flights = np.empty(count, np.int64), np.empty(count)
+            backward = Ends.empty(self.grid.dimension, count * paths)
+            forward = Ends.empty(self.grid.dimension, count * paths * both_ways)
+            samples = fans.Samples(self.sobol, edges, first, repeats, cells, flights)
+            fans.trace_fans(self.world, samples, key, script, backward, forward)
+            tallies.deposit(cells, flights, survey["work"])
+            yield cells, backward, forward

@@ -16,6 +16,8 @@ class Field(Protocol):
     @property
     def uses_velocity(self) -> bool: ...
 
+    def __hash__(self) -> int: ...
+
     def __call__(self, points: Array, velocities: Array | None = None) -> Array:
         """A new float64 array of n finite values, at points and velocities shaped (dimension, n).
 

@@ -33,6 +33,8 @@ class Truth:
 
     medium: Medium
     noise: float
+    particles: int | None  # None leaves the number to the cost of a path
+    seed: int
 
 
 @dataclass(frozen=True)

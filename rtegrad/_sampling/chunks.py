@@ -33,6 +33,10 @@ class Chunk:
     def size(self) -> int:
         return self.stop - self.start
 
+    def in_groups_of(self, size: int) -> "Chunk":
+        """The same share of the replicate, counted in whole groups of samples."""
+        return Chunk(self.stream, self.total // size, self.start // size, self.stop // size)
+
     def shared_keys(self, count: int) -> Array:
         """Keys that all chunks of the same replicate and pass agree on."""
         return _keys(self.stream, count)

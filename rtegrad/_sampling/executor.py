@@ -21,6 +21,10 @@ class Executor(Protocol):
     def width(self) -> int:
         """How many chunks run at once."""
 
+    @property
+    def remote_seconds(self) -> float:
+        """The processor time that other processes have spent on fetched sums."""
+
     def share(self, value: Any) -> Any:
         """A stand-in for an argument that many chunks need."""
 
@@ -99,6 +103,8 @@ def keep_batches_on_the_heap() -> None:
 
 class Threads:
     """Chunks on this machine's cores. The kernels release the interpreter's lock."""
+
+    remote_seconds = 0.0
 
     def __init__(self, count: int | None = None) -> None:
         keep_batches_on_the_heap()

@@ -98,7 +98,7 @@ class ProgramBuilder:
             return self.apply(np.power, base, exponent)
         product = base
         for bit in f"{int(abs(power)):b}"[1:]:
-            product = self.apply(np.square, product)
+            product = self.apply(np.multiply, product, product)
             if bit == "1":
                 product = self.apply(np.multiply, product, base)
         return product if power > 0 else self.apply(np.divide, self.constant(1.0), product)

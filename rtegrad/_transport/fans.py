@@ -1,7 +1,7 @@
 """Fans of paths that start at one point, in different directions, and share their collisions.
 
 Samples are dealt to cells in runs. Within a cell they are Sobol points under a random digital
-shift, which leaves each of them uniform; the collisions after the first few are plain random.
+shift, which leaves each of them uniform; the collisions after the first eight are plain random.
 """
 
 import functools
@@ -12,73 +12,83 @@ import numpy as np
 
 from rtegrad._model.arrays import Array
 from rtegrad._transport.compiling import inlined, kernel
-from rtegrad._transport.flight import COLLIDED, fly
+from rtegrad._transport.flight import COLLIDED, FLYING, Paths, fly, record, starting
+from rtegrad._transport.lanes import (
+    WIDTH,
+    Lanes,
+    aligned,
+    floor,
+    lane_bits,
+    lane_numbers,
+    load,
+    pick,
+    spread,
+    store,
+    to_index,
+    to_real,
+    where,
+)
 from rtegrad._transport.scattering import deflected, deflection_at, direction_at
-from rtegrad._transport.streams import draw, exponential, on_circle, uniform, uniform_pair
-from rtegrad._transport.world import Ends, Vector, World, record_end, surviving
+from rtegrad._transport.streams import (
+    GAMMA,
+    draw,
+    exponential,
+    on_circle,
+    uniform,
+    uniform_pair,
+)
+from rtegrad._transport.world import Ends, Vector, World, choose
 
-FAN = 4  # directions
-_POINTS = 2**13
-_COORDINATES = 32
-_QUASI_COLLISIONS = 3
-# Which Sobol coordinates serve what. The earlier ones are the more even, and go where it pays.
-_TIME = 0
-_ORIGIN = (5, 6, 19)
-_FAN_TURNS = ((3, 20, 21), (4, 22, 23))
-_DEPTHS = ((1, 9, 13), (2, 10, 14))  # backward, forward
-_TURNS = ((7, 11, 15), (8, 12, 16))
-_SECOND_TURNS = ((17, 24, 26), (18, 25, 27))
-_TETRAHEDRON = (-1 / 3, math.sqrt(8) / 3)
-
-
-class Scratch(NamedTuple):
-    shifts: Array
-    units: Array  # the coordinates of the sample in hand
-    fans: Array  # its directions, (2 * FAN, 3)
-    lanes: Array  # the paths in flight: position, direction, length left, absorbing depth
+FAN = WIDTH // 2  # directions; the lanes hold two fans
+_POINTS = 2**12
+# A point's coordinates come in rows of eight: the time, the origin and the fans' rotations, then
+# for each side the depths and the two coordinates of the turns of eight collisions.
+_ROWS = 8
+_TIME, _ORIGIN, _ROTATIONS, _SIDES = 0, 1, WIDTH, 2 * WIDTH
+_SIDE = 3 * WIDTH
 
 
 class Samples(NamedTuple):
     sobol: Array
     edges: Array  # the samples of cell j are edges[j] to edges[j + 1]
     first: int
+    repeats: int  # how often each side is traced; a power of two
     cells: Array  # out: the cell of each sample from `first` on
-    flights: Array  # out: how many flights each took
+    flights: Array  # out: how many flights in a row a repeat took
 
 
 @functools.cache
-def sobol_points() -> Array:
+def sobol_points(dimension: int) -> Array:
+    """Integers of 32 bits. The sequence's first coordinates are the most even, and go where it pays."""
     from scipy.stats import qmc
 
-    points = qmc.Sobol(_COORDINATES, bits=32, rng=np.random.default_rng(0)).random(_POINTS)
-    return (points * 2.0**32).astype(np.uint32)
+    sides = (_SIDES, _SIDES + _SIDE)
+    ranked = [_TIME, *sides, *(side + WIDTH for side in sides)]
+    ranked += [*range(_ORIGIN, _ORIGIN + dimension), _ROTATIONS, _ROTATIONS + FAN]
+    for collision in range(WIDTH):
+        rows = (0, WIDTH, 2 * WIDTH) if dimension == 3 else (0, WIDTH)
+        ranked += [side + row + collision for row in rows for side in sides]
+    ranked = list(dict.fromkeys([*ranked, *range(_ROWS * WIDTH)]))
+    points = qmc.Sobol(len(ranked), bits=32, rng=np.random.default_rng(0)).random(_POINTS)
+    return np.ascontiguousarray(points[:, np.argsort(ranked)] * 2.0**32, dtype=np.uint64)
 
 
-def new_scratch() -> Scratch:
-    return Scratch(
-        np.empty(_COORDINATES, np.uint32),
-        np.empty(_COORDINATES),
-        np.empty((2 * FAN, 3)),
-        np.empty((2 * FAN, 8)),
-    )
+def new_script() -> Array:
+    """Room for the depths and the turns of eight collisions."""
+    return aligned(4 * WIDTH)
 
 
 @kernel
 def trace_fans(
-    world: World,
-    samples: Samples,
-    key: np.uint64,
-    scratch: Scratch,
-    backward: Ends,
-    forward: Ends | None,
+    world: World, samples: Samples, key: np.uint64, script: Array, backward: Ends, forward: Ends
 ) -> None:
-    """Trace each sample's paths, which fill consecutive entries of the ends.
+    """Trace each sample's two fans, which fill consecutive entries of the ends.
 
-    With `forward`, a sample is two fans at a random time, traced back to the start and on to the
-    final time. Without, it is one fan traced back from the final time. Backward ends hold the
+    They start at a random time, and are traced back to the start and on to the final time. If
+    `forward` is empty, they are traced back from the final time. Backward ends hold the
     direction of flight, which is minus the velocity.
     """
-    shifts, units, fans, _ = scratch
+    both_ways = len(forward.places) > 0
     low, high = 0, len(samples.edges) - 1
     while high - low > 1:
         middle = (low + high) // 2
@@ -88,141 +98,138 @@ def trace_fans(
         sample = samples.first + index
         while samples.edges[cell + 1] <= sample:
             cell += 1
-        point = (sample - samples.edges[cell]) % _POINTS
+        point = (sample - samples.edges[cell]) & (_POINTS // samples.repeats - 1)
         if point == 0 or index == 0:
-            shift_stream = draw(key, 2 * (sample - point))
-            for n in range(_COORDINATES):
-                shifts[n] = draw(shift_stream, n) >> np.uint64(32)
+            shifts = _lane_streams(draw(key, 2 * (sample - point)))
             column, iz = divmod(cell, world.cells[2])
             ix, iy = divmod(column, world.cells[1])
-        for n in range(_COORDINATES):
-            units[n] = (np.int64(samples.sobol[np.uint64(point), n] ^ shifts[n]) + 0.5) * 2.0**-32
-        origin = (ix + units[_ORIGIN[0]], iy + units[_ORIGIN[1]], iz + units[_ORIGIN[2]])
-        stream = draw(key, 2 * sample + 1)
-        _spread_fan(world, units, _FAN_TURNS[0], fans, 0)
-        if forward is None:
-            flights = _trace(world, scratch, origin, world.length, 0, stream, backward, index, FAN)
-        else:
-            if world.anisotropy == 0:
-                _spread_fan(world, units, _FAN_TURNS[1], fans, FAN)
-            else:
-                turn = deflection_at(world, units[_FAN_TURNS[1][0]], units[_FAN_TURNS[1][1]])
-                for lane in range(FAN):
-                    _store(fans, FAN + lane, 0, deflected(world, _load(fans, lane, 0), turn))
-            flights = 0
-            for side in range(2):
-                length = world.length * (1 - units[_TIME] if side else units[_TIME])
-                ends = forward if side else backward
-                flights += _trace(
-                    world, scratch, origin, length, side, draw(stream, side), ends, index, 2 * FAN
-                )
+        row = point * _ROWS * WIDTH
+        units = _shifted(samples.sobol, row, draw(shifts, 0))
+        origin = (
+            spread(ix + pick(units, _ORIGIN)),
+            spread(iy + pick(units, _ORIGIN + 1)),
+            spread(iz + pick(units, _ORIGIN + 2)),
+        )
+        time = pick(units, _TIME) if both_ways else 1.0
+        x, y, z = _spread_fans(world, _shifted(samples.sobol, row + _ROTATIONS, draw(shifts, 1)))
+        flights = 0
+        for leg in range(samples.repeats * (1 + both_ways)):
+            side, repeat = (leg & 1, leg >> 1) if both_ways else (0, leg)
+            # A side's repeats take consecutive points, which are spread evenly among themselves.
+            at = (point * samples.repeats + repeat) * _ROWS * WIDTH + _SIDES + side * _SIDE
+            number = 2 + 3 * side
+            draws = (
+                _shifted(samples.sobol, at, draw(shifts, number)),
+                _shifted(samples.sobol, at + WIDTH, draw(shifts, number + 1)),
+                _shifted(samples.sobol, at + 2 * WIDTH, draw(shifts, number + 2)),
+            )
+            sign = 2.0 * side - 1
+            paths = starting(origin, (sign * x, sign * y, sign * z), spread(0.0))
+            until = spread(world.length * (1 - time if side else time))
+            stream = draw(draw(key, 2 * sample + 1), leg)
+            paths, collisions = _trace(world, paths, until, draws, stream, script, both_ways)
+            flights += collisions
+            slot = (index * samples.repeats + repeat) * WIDTH
+            record(world, paths, forward if side else backward, slot)
         samples.cells[index] = cell
-        samples.flights[index] = flights
+        samples.flights[index] = flights / samples.repeats
 
 
 @inlined
-def _load(rows: Array, row: int, column: int) -> Vector:
-    at = np.uint64(row)
-    return rows[at, column], rows[at, column + 1], rows[at, column + 2]
+def _lane_streams(key: np.uint64) -> Lanes:
+    return draw(key + to_index(lane_numbers()) * GAMMA, 0)
 
 
 @inlined
-def _store(rows: Array, row: int, column: int, vector: Vector) -> None:
-    at = np.uint64(row)
-    rows[at, column], rows[at, column + 1], rows[at, column + 2] = vector
+def _shifted(sobol: Array, offset: int, bits: Lanes) -> Lanes:
+    return (to_real(load(sobol, offset) ^ (bits >> np.uint64(32))) + 0.5) * 2.0**-32
 
 
 @inlined
-def _spread_fan(
-    world: World, units: Array, coordinates: tuple[int, int, int], fans: Array, first: int
-) -> None:
-    """Four directions that sum to zero, and are uniform when one is picked at random."""
-    unit = units[coordinates[0]]
+def _for_each_fan(units: Lanes, coordinate: int) -> Lanes:
+    return where(lane_numbers() < FAN, pick(units, coordinate), pick(units, FAN + coordinate))
+
+
+@inlined
+def _spread_fans(world: World, units: Lanes) -> Vector:
+    """Two fans of four directions that sum to zero, and are uniform when one is picked at random.
+
+    For isotropic scattering they are independent. Otherwise the second is the first, scattered.
+    """
+    second_fan = lane_numbers() >= FAN
+    member = lane_numbers() - where(second_fan, FAN, 0.0)
+    own = (_for_each_fan(units, 0), _for_each_fan(units, 1), _for_each_fan(units, 2))
+    rotation = own
+    if world.anisotropy != 0:
+        rotation = (spread(pick(units, 0)), spread(pick(units, 1)), spread(pick(units, 2)))
     if len(world.axes) == 1:
-        for lane, cosine in enumerate((unit / 2, -unit / 2, 1 - unit / 2, unit / 2 - 1)):
-            _store(fans, first + lane, 0, (cosine, 0.0, 0.0))
+        cosine = where(member < 2, rotation[0] / 2, 1 - rotation[0] / 2)
+        fans = (_alternating() * cosine, spread(0.0), spread(0.0))
     elif len(world.axes) == 2:
-        cos, sin = on_circle(unit / FAN)
-        for lane in range(FAN):
-            _store(fans, first + lane, 0, (cos, sin, 0.0))
-            cos, sin = -sin, cos
+        fans = direction_at(world, (member + rotation[0]) * (1 / FAN), member)
     else:
-        apex = direction_at(world, unit, units[coordinates[1]])
-        _store(fans, first, 0, apex)
-        along, across = _TETRAHEDRON
-        cos, sin = on_circle(units[coordinates[2]] / 3)
-        for lane in range(1, FAN):
-            leg = deflected(world, apex, (along, across * cos, across * sin))
-            _store(fans, first + lane, 0, leg)
-            cos, sin = -cos / 2 - sin * math.sqrt(0.75), cos * math.sqrt(0.75) - sin / 2
+        apex = direction_at(world, rotation[0], rotation[1])
+        cos, sin = on_circle((member - 1 + rotation[2]) * (1 / 3))
+        leg = (spread(-1 / 3), cos * (math.sqrt(8) / 3), sin * (math.sqrt(8) / 3))
+        fans = choose(member == 0, apex, deflected(world, apex, leg))
+    if world.anisotropy != 0:
+        scattered = deflected(world, fans, deflection_at(world, own[0], own[1]))
+        fans = choose(second_fan, scattered, fans)
+    return fans
+
+
+@inlined
+def _alternating() -> Lanes:
+    return 1 - 2 * lane_numbers() + 4 * floor(lane_numbers() / 2)
 
 
 @inlined
 def _trace(
     world: World,
-    scratch: Scratch,
-    origin: Vector,
-    length: float,
-    side: int,
+    paths: Paths,
+    until: Lanes,
+    draws: Vector,
     stream: np.uint64,
-    ends: Ends,
-    index: int,
-    width: int,
-) -> int:
-    """Fly `width` paths in step, with the same optical depths and turns; count their flights.
+    script: Array,
+    for_differences: bool,
+) -> tuple[Paths, int]:
+    """Fly the paths in step, with the same optical depths and turns; count their flights.
 
     Differences between paths are smallest if they share each new direction, which is valid for
-    isotropic scattering. A lone fan is averaged instead, and its paths are best kept opposed.
+    isotropic scattering. Paths that will be averaged are best kept opposed instead.
     """
-    _, units, fans, lanes = scratch
-    sign = 1.0 if side else -1.0
-    for lane in range(width):
-        x, y, z = _load(fans, lane, 0)
-        _store(lanes, lane, 0, origin)
-        _store(lanes, lane, 3, (sign * x, sign * y, sign * z))
-        lanes[lane, 6], lanes[lane, 7] = length, 0.0
-    share_directions = world.anisotropy == 0 and width > FAN
-    flying, flights, collision = width, 0, 0
-    turn = (0.0, 0.0, 0.0)
-    while flying:
-        if collision < _QUASI_COLLISIONS:
-            unit = units[_DEPTHS[side][collision]]
-            first, second = units[_TURNS[side][collision]], units[_SECOND_TURNS[side][collision]]
-        else:
-            unit = uniform(draw(stream, 2 * collision))
-            first, second = uniform_pair(draw(stream, 2 * collision + 1))
-        depth = exponential(unit)
-        if share_directions:
-            turn = direction_at(world, first, second)
-        else:
-            turn = deflection_at(world, first, second)
-        flights += flying
-        collision += 1
-        for lane in range(width):
-            left = lanes[lane, 6]
-            if left < 0:
-                continue
-            direction = _load(lanes, lane, 3)
-            position, _, flown, absorbed, outcome = fly(
-                world, _load(lanes, lane, 0), direction, depth, left, None, 0.0
-            )
-            absorbed += lanes[lane, 7]
-            if outcome == COLLIDED:
-                if share_directions:
-                    direction = turn
-                elif len(world.axes) == 1 and width == FAN and lane % 2:
-                    direction = deflected(world, direction, (turn[0], -turn[1], 0.0))
-                else:
-                    direction = deflected(world, direction, turn)
-                _store(lanes, lane, 0, position)
-                _store(lanes, lane, 3, direction)
-                lanes[lane, 6], lanes[lane, 7] = max(left - flown, 0.0), absorbed
+    share_directions = for_differences and world.anisotropy == 0
+    mirror = _alternating() if len(world.axes) == 1 and not for_differences else spread(1.0)
+    position, direction, _, length, absorbed, outcome = paths
+    flights = 0
+    while lane_bits(outcome == FLYING):
+        line = np.uint64(flights % WIDTH)
+        if line == 0:
+            if flights:
+                streams = _lane_streams(draw(stream, flights))
+                first, second = uniform_pair(draw(streams, 1))
+                draws = (uniform(draw(streams, 0)), first, second)
+            if share_directions:
+                turns = direction_at(world, draws[1], draws[2])
             else:
-                slot, survival = index * width + lane, surviving(absorbed)
-                record_end(world, ends, slot, position, direction, survival, length, outcome)
-                lanes[lane, 6] = -1.0
-                flying -= 1
-    return flights
+                turns = deflection_at(world, draws[1], draws[2])
+            for axis in range(3):
+                store(script, axis * WIDTH, turns[axis])
+            store(script, 3 * WIDTH, exponential(draws[0]))
+        flights += 1
+        depth = spread(script[line + np.uint64(3 * WIDTH)])
+        paths = Paths(position, direction, depth, length, absorbed, outcome)
+        position, _, _, length, absorbed, outcome = fly(world, paths, until, None, until)
+        turn = (
+            spread(script[line]),
+            script[line + np.uint64(WIDTH)] * mirror,
+            spread(script[line + np.uint64(2 * WIDTH)]),
+        )
+        if not share_directions:
+            turn = deflected(world, direction, turn)
+        collided = outcome == COLLIDED
+        direction, outcome = choose(collided, turn, direction), where(collided, FLYING, outcome)
+    return Paths(position, direction, length, length, absorbed, outcome), flights
 
 
 @kernel
@@ -231,26 +238,34 @@ def score_fans(
 ) -> None:
     """Add each sample's estimates of mean(f (K u - u)) and -mean(f u), and their squares.
 
-    `f` and `u` are shaped (samples, 2 * FAN); `scores` and `squares` (1 or 2, cells).
+    `f` and `u` are shaped (samples, repeats, 2 * FAN); `scores` and `squares` (1 or 2, cells).
     """
+    repeats = f.shape[1]
     for sample in range(len(cells)):
-        products = differences = 0.0
-        f_first = f_second = u_first = u_second = 0.0
+        fs = us = spread(0.0)
+        for repeat in range(sample * repeats, (sample + 1) * repeats):
+            fs, us = fs + load(f, repeat * WIDTH), us + load(u, repeat * WIDTH)
+        # Measuring from one path's values makes a constant f or u score exactly zero.
+        products, fs, us = fs * us, fs - pick(fs, 0), us - pick(us, 0)
+        product = difference = f_first = f_second = u_first = u_second = 0.0
         for lane in range(FAN):
-            products += f[sample, lane] * u[sample, lane]
-            products += f[sample, FAN + lane] * u[sample, FAN + lane]
-            if isotropic:
-                # Measuring from one path's values makes a constant f or u score exactly zero.
-                fa, fb = f[sample, lane] - f[sample, 0], f[sample, FAN + lane] - f[sample, 0]
-                ua, ub = u[sample, lane] - u[sample, 0], u[sample, FAN + lane] - u[sample, 0]
-                differences += fa * ua + fb * ub
-                f_first, f_second = f_first + fa, f_second + fb
-                u_first, u_second = u_first + ua, u_second + ub
-            else:
-                f_change = f[sample, lane] - f[sample, FAN + lane]
-                differences += f_change * (u[sample, lane] - u[sample, FAN + lane])
-        differences -= (f_first * u_second + f_second * u_first) / FAN
+            fa, fb, ua, ub = (
+                pick(fs, lane),
+                pick(fs, FAN + lane),
+                pick(us, lane),
+                pick(us, FAN + lane),
+            )
+            product += pick(products, lane) + pick(products, FAN + lane)
+            difference += fa * ua + fb * ub if isotropic else (fa - fb) * (ua - ub)
+            f_first, f_second, u_first, u_second = (
+                f_first + fa,
+                f_second + fb,
+                u_first + ua,
+                u_second + ub,
+            )
+        if isotropic:
+            difference -= (f_first * u_second + f_second * u_first) / FAN
         for row in range(len(scores)):
-            score = -(products if row else differences) / (2 * FAN)
+            score = (product if row else difference) * (-1 / (WIDTH * repeats**2))
             scores[row, cells[sample]] += score
             squares[row, cells[sample]] += score * score

@@ -13,8 +13,9 @@ from rtegrad._model.grid import Grid
 from rtegrad._model.source_map import Boxes, map_source
 from rtegrad._model.sources import BeamSource, FieldSource, Source
 from rtegrad._transport.compiling import kernel
+from rtegrad._transport.lanes import WIDTH, lane_numbers, store, to_index
 from rtegrad._transport.scattering import direction_at
-from rtegrad._transport.streams import draw, uniform, uniform_pair
+from rtegrad._transport.streams import GAMMA, draw, uniform, uniform_pair
 from rtegrad._transport.world import Particles, World
 
 
@@ -34,22 +35,22 @@ class FieldLauncher:
     mass: float | None
 
     def launch(self, world: World, keys: Array, count: int) -> Particles:
-        dimension = len(world.axes)
-        points, masses = _from_boxes(self.positions, keys[0], count)
+        dimension, drawn = len(world.axes), _padded(count)
+        points, masses = _from_boxes(self.positions, keys[0], drawn)
         if self.directions is None:
-            directions = _isotropic(world, keys[1], count)
+            directions = _isotropic(world, keys[1], drawn)
             masses *= self.field(points)
         else:
-            units, shares = _from_boxes(self.directions, keys[1], count)
+            units, shares = _from_boxes(self.directions, keys[1], drawn)
             # Both lists come sorted by box, and must not be paired in that order.
-            order = np.random.default_rng(keys[1]).permutation(count)
+            order = np.random.default_rng(keys[1]).permutation(drawn)
             directions = np.ascontiguousarray(velocity.directions_at(dimension, units[:, order]))
             masses *= shares[order] * self.field(points, directions)
         total = masses.sum()
         if self.mass is not None and count >= 16 and total > 0:
             masses *= self.mass * count / total
         else:
-            masses *= velocity.measure(dimension)
+            masses *= velocity.measure(dimension) * count / drawn
         return Particles(points, directions, masses)
 
 
@@ -64,14 +65,15 @@ class SpotLauncher:
     mass: float
 
     def launch(self, world: World, keys: Array, count: int) -> Particles:
-        points = np.repeat(self.position[:, None], count, axis=1)
+        drawn = _padded(count)
+        points = np.repeat(self.position[:, None], drawn, axis=1)
         if self.spot.any():
             points = self._spread(points, np.random.default_rng(keys[0]))
         if self.direction is None:
-            directions = _isotropic(world, keys[1], count)
+            directions = _isotropic(world, keys[1], drawn)
         else:
-            directions = np.repeat(self.direction[:, None], count, axis=1)
-        return Particles(points, directions, np.full(count, self.mass))
+            directions = np.repeat(self.direction[:, None], drawn, axis=1)
+        return Particles(points, directions, np.full(drawn, self.mass * count / drawn))
 
     def _spread(self, points: Array, random: np.random.Generator) -> Array:
         units = random.random((self.spot.shape[1], points.shape[1]))
@@ -88,7 +90,7 @@ Launcher = FieldLauncher | SpotLauncher
 
 
 def build_launcher(source: Source, grid: Grid) -> Launcher:
-    """Launchers give each particle an estimate of the source's whole mass."""
+    """A launch of `count` fills whole lanes, and its masses estimate `count` times the source's."""
     if isinstance(source, FieldSource):
         found = map_source(source.field, grid)
         assert found is not None  # loading refuses a source with no mass
@@ -103,6 +105,10 @@ def build_launcher(source: Source, grid: Grid) -> Launcher:
         direction = np.array(source.direction, dtype=float)
         return SpotLauncher(grid, position, direction, spot_axes(source, grid), mass)
     return SpotLauncher(grid, position, None, np.zeros((grid.dimension, 0)), mass)
+
+
+def _padded(count: int) -> int:
+    return count + -count % WIDTH
 
 
 def _box_table(boxes: Boxes, low: Array, extent: Array) -> BoxTable:
@@ -151,8 +157,9 @@ def _draw_points(
 
 @kernel
 def _draw_directions(world: World, key: np.uint64, directions: Array) -> None:
-    for n in range(directions.shape[1]):
-        first, second = uniform_pair(draw(key, n))
+    count, streams = directions.shape[1], key + to_index(lane_numbers()) * GAMMA
+    for n in range(0, count, WIDTH):
+        first, second = uniform_pair(draw(streams, n))
         direction = direction_at(world, first, second)
         for axis in range(len(world.axes)):
-            directions[axis, n] = direction[axis]
+            store(directions, axis * count + n, direction[axis])

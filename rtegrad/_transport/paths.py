@@ -1,90 +1,145 @@
 """Paths from the source, in continuous time. Each has its own stream, so it can be retraced."""
 
-from typing import NamedTuple
-
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from rtegrad._model.arrays import Array
 from rtegrad._transport.compiling import inlined, kernel
-from rtegrad._transport.flight import COLLIDED, TIME_UP, fly
+from rtegrad._transport.flight import COLLIDED, FLYING, TIME_UP, Paths, fly, record, starting
+from rtegrad._transport.lanes import (
+    WIDTH,
+    Lanes,
+    gather,
+    lane_bits,
+    lane_numbers,
+    load,
+    pick,
+    spread,
+    store,
+    to_index,
+    to_real,
+    where,
+)
 from rtegrad._transport.scattering import turn_at, turned
-from rtegrad._transport.streams import draw, exponential, uniform, uniform_pair
+from rtegrad._transport.streams import GAMMA, draw, exponential, uniform, uniform_pair
 from rtegrad._transport.world import (
     Ends,
     Particles,
     Vector,
     World,
-    flat_index,
+    cell_at,
+    choose,
     in_cell_units,
-    indices_at,
-    record_end,
-    surviving,
-    vector_at,
+    load_vectors,
 )
 
-
-class _Path(NamedTuple):
-    position: Vector
-    direction: Vector
-    depth: float  # left before the next collision
-    length: float
-    absorbed: float
-    drawn: int  # how many numbers of its stream it has used
-    outcome: int
+FORKS = WIDTH
+_TWO_DRAWS = np.uint64(2 * int(GAMMA) % 2**64)
 
 
 @inlined
-def _begin(world: World, particles: Particles, index: int, stream: np.uint64) -> _Path:
-    position = in_cell_units(world, vector_at(world, particles.points, index))
-    direction = vector_at(world, particles.directions, index)
-    return _Path(position, direction, exponential(uniform(draw(stream, 0))), 0.0, 0.0, 1, TIME_UP)
+def _column(world: World, rows: Array, index: int) -> Vector:
+    dimension, at = len(world.axes), np.uint64(index)
+    return (
+        spread(rows[0, at]),
+        spread(rows[1, at] if dimension > 1 else 0.0),
+        spread(rows[2, at] if dimension > 2 else 0.0),
+    )
 
 
 @inlined
-def _extend(
-    world: World, path: _Path, stream: np.uint64, until: float, tally: Array | None, payoff: float
-) -> _Path:
-    position, direction, depth, length, absorbed, drawn, outcome = path
-    while outcome < 0:
-        position, depth, flown, lost, outcome = fly(
-            world, position, direction, depth, max(until - length, 0.0), tally, payoff
-        )
-        length += flown
-        absorbed += lost
-        if outcome != COLLIDED:
-            break
-        first, second = uniform_pair(draw(stream, drawn))
-        direction = turned(world, direction, turn_at(world, first, second))
-        depth = exponential(uniform(draw(stream, drawn + 1)))
-        drawn += 2
-    return _Path(position, direction, depth, length, absorbed, drawn, outcome)
+def _begin(world: World, particles: Particles, index: int) -> tuple[Vector, Vector]:
+    position = in_cell_units(world, _column(world, particles.points, index))
+    return position, _column(world, particles.directions, index)
 
 
 @inlined
-def _finish(world: World, path: _Path, stream: np.uint64, ends: Ends, index: int) -> None:
-    end = _extend(world, path, stream, world.length, None, 0.0)
-    survival, length = surviving(end.absorbed), min(end.length, world.length)
-    record_end(world, ends, index, end.position, end.direction, survival, length, end.outcome)
+def _next_depth(streams: Lanes) -> Lanes:
+    return exponential(uniform(draw(streams, 0)))
+
+
+@inlined
+def _scatter(world: World, paths: Paths, streams: Lanes) -> tuple[Paths, Lanes]:
+    """Turn the paths that have collided, and set them flying again."""
+    position, direction, depth, length, absorbed, outcome = paths
+    collided = outcome == COLLIDED
+    first, second = uniform_pair(draw(streams, 1))
+    direction = choose(collided, turned(world, direction, turn_at(world, first, second)), direction)
+    streams = where(collided, streams + _TWO_DRAWS, streams)
+    depth, outcome = where(collided, _next_depth(streams), depth), where(collided, FLYING, outcome)
+    return Paths(position, direction, depth, length, absorbed, outcome), streams
 
 
 @kernel
-def follow(world: World, particles: Particles, key: np.uint64, ends: Ends) -> None:
-    """Take each particle to its end."""
-    for index in range(len(particles.masses)):
-        stream = draw(key, index)
-        _finish(world, _begin(world, particles, index, stream), stream, ends, index)
-
-
-@kernel
-def retrace(
-    world: World, particles: Particles, key: np.uint64, payoffs: Array, tally: Array
+def follow(
+    world: World,
+    particles: Particles,
+    key: np.uint64,
+    order: Array,
+    ends: Ends,
+    payoffs: Array,
+    tally: Array | None,
 ) -> None:
-    """Repeat the paths of `follow` that have a payoff, and tally their lengths and collisions."""
-    for index in range(len(payoffs)):
-        if payoffs[index] != 0:
-            stream = draw(key, index)
-            path = _begin(world, particles, index, stream)
-            _extend(world, path, stream, world.length, tally, payoffs[index])
+    """Take the particles listed in `order` to their ends; a lane that ends takes the next.
+
+    With a tally, add their lengths and collisions to it, times their payoffs. Without, store
+    their ends, which `finish` must then complete.
+    """
+    zero = spread(0.0)
+    paths = Paths((zero, zero, zero), (zero, zero, zero), zero, zero, zero, spread(TIME_UP))
+    streams, owners, worth = spread(key), spread(-1.0), zero
+    until, started, busy = spread(world.length), 0, 2**WIDTH - 1
+    while busy:
+        position, direction, depth, length, absorbed, outcome = paths
+        ended = lane_bits(outcome > FLYING) & busy
+        if ended:
+            fresh = spread(False)
+            while ended:
+                lane = np.uint64(trailing_zeros(ended))
+                ended &= ended - 1
+                if tally is None and pick(owners, lane) >= 0:
+                    _park(world, paths, lane, ends, np.uint64(pick(owners, lane)))
+                if started == len(order):
+                    busy &= ~(1 << np.int64(lane))
+                    continue
+                index, here = order[started], lane_numbers() == lane
+                started += 1
+                start, heading = _begin(world, particles, index)
+                position, direction = (
+                    choose(here, start, position),
+                    choose(here, heading, direction),
+                )
+                streams, owners = where(here, draw(key, index), streams), where(here, index, owners)
+                if tally is not None:
+                    worth = where(here, payoffs[index], worth)
+                fresh = fresh | here
+            depth, outcome = (
+                where(fresh, _next_depth(streams), depth),
+                where(fresh, FLYING, outcome),
+            )
+            length, absorbed = where(fresh, 0.0, length), where(fresh, 0.0, absorbed)
+        paths = Paths(position, direction, depth, length, absorbed, outcome)
+        paths, streams = _scatter(world, fly(world, paths, until, tally, worth), streams)
+
+
+@inlined
+def _park(world: World, paths: Paths, lane: np.uint64, ends: Ends, at: np.uint64) -> None:
+    for axis in range(len(world.axes)):
+        ends.points[axis, at] = pick(paths.position[axis], lane)
+        ends.directions[axis, at] = pick(paths.direction[axis], lane)
+    ends.survival[at], ends.lengths[at] = pick(paths.absorbed, lane), pick(paths.length, lane)
+    ends.places[at] = pick(paths.outcome, lane)
+
+
+@kernel
+def finish(world: World, ends: Ends) -> None:
+    """Turn the raw states that `follow` left in the ends into points, survivals and places."""
+    for first in range(0, len(ends.places), WIDTH):
+        position = load_vectors(world, ends.points, first)
+        direction = load_vectors(world, ends.directions, first)
+        length, absorbed = load(ends.lengths, first), load(ends.survival, first)
+        outcome = to_real(load(ends.places, first))
+        record(world, Paths(position, direction, length, length, absorbed, outcome), ends, first)
 
 
 @kernel
@@ -97,28 +152,28 @@ def branch(
     fork_cells: Array,
     ghosts: Ends,
 ) -> None:
-    """Repeat the paths of `follow`, and fork ghosts at evenly spread places on each.
+    """Repeat the paths of `follow`, and fork FORKS ghosts at evenly spread places on each.
 
-    A ghost scatters at its fork, and then shares the particle's later collisions. `fork_cells`
-    is shaped (particles, forks). A fork in a cell that is not `wanted` gets no ghost: its entry
-    is a copy of the path so far, with no mass left.
+    A ghost scatters at its fork, and then shares the particle's later collisions. One that
+    forks in a cell where `wanted` is 0 goes no further.
     """
-    forks = fork_cells.shape[1]
     for index in range(len(lengths)):
-        stream = draw(key, index)
-        fork_stream = draw(stream, -2)
-        offset = uniform(draw(fork_stream, forks))
-        path = _begin(world, particles, index, stream)
-        for fork in range(forks):
-            path = _extend(world, path, stream, lengths[index] * (fork + offset) / forks, None, 0.0)
-            position, direction, depth, length, absorbed, drawn, outcome = path
-            cell = flat_index(world, indices_at(world, position))
-            fork_cells[index, fork] = cell
-            slot = index * forks + fork
-            if wanted[cell]:
-                first, second = uniform_pair(draw(fork_stream, fork))
+        streams = spread(draw(key, index))
+        position, direction = _begin(world, particles, index)
+        paths = starting(position, direction, _next_depth(streams))
+        fork_bits = draw(streams - to_index(lane_numbers()) * GAMMA, -2)
+        offset = pick(uniform(draw(streams, -2 - FORKS)), 0)
+        until = (lane_numbers() + offset) * (lengths[index] / FORKS)
+        for leg in range(2):
+            while lane_bits(paths.outcome == FLYING):
+                paths, streams = _scatter(world, fly(world, paths, until, None, until), streams)
+            if leg == 0:
+                position, direction, depth, length, absorbed, outcome = paths
+                cells = to_index(cell_at(world, position))
+                store(fork_cells, index * FORKS, cells)
+                first, second = uniform_pair(fork_bits)
                 direction = turned(world, direction, turn_at(world, first, second))
-                ghost = _Path(position, direction, depth, length, absorbed, drawn, outcome)
-                _finish(world, ghost, stream, ghosts, slot)
-            else:
-                record_end(world, ghosts, slot, position, direction, 0.0, length, TIME_UP)
+                outcome = where((gather(wanted, cells) > 0) & (outcome < 0), FLYING, outcome)
+                paths = Paths(position, direction, depth, length, absorbed, outcome)
+                until = spread(world.length)
+        record(world, paths, ghosts, index * FORKS)

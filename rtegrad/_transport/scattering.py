@@ -4,40 +4,40 @@ A collision is split in two: drawing a turn, which knows nothing of the particle
 it. Paths that share their turns stay close, which is what the coupled estimators live on.
 """
 
-import math
-
 from rtegrad._transport.compiling import inlined
+from rtegrad._transport.lanes import Lanes, spread, sqrt, where
 from rtegrad._transport.streams import on_circle
-from rtegrad._transport.world import Vector, World
+from rtegrad._transport.world import Vector, World, larger
 
 
 @inlined
-def direction_at(world: World, first: float, second: float) -> Vector:
+def direction_at(world: World, first: Lanes, second: Lanes) -> Vector:
     """The direction at unit coordinates, as in the model's velocity space."""
     if len(world.axes) == 1:
-        return 2 * first - 1, 0.0, 0.0
+        return 2 * first - 1, spread(0.0), spread(0.0)
     if len(world.axes) == 2:
         cos, sin = on_circle(first)
-        return cos, sin, 0.0
+        return cos, sin, spread(0.0)
     cos, sin = on_circle(second)
-    radius = 2 * math.sqrt(first * (1 - first))
+    radius = 2 * sqrt(first * (1 - first))
     return radius * cos, radius * sin, 2 * first - 1
 
 
 @inlined
-def deflection_at(world: World, first: float, second: float) -> Vector:
+def deflection_at(world: World, first: Lanes, second: Lanes) -> Vector:
     """A Henyey-Greenstein deflection: its parts along the old direction, and across it."""
     g = world.anisotropy
     if len(world.axes) == 2:
         # The wrapped Cauchy law is a Moebius map of the uniform one.
         cos, sin = on_circle(first)
-        scale = 1 / ((1 + g * cos) ** 2 + (g * sin) ** 2)
-        return ((1 + g * g) * cos + 2 * g) * scale, (1 - g * g) * sin * scale, 0.0
+        real, imaginary = 1 + g * cos, g * sin
+        scale = 1 / (real * real + imaginary * imaginary)
+        return ((1 + g * g) * cos + 2 * g) * scale, (1 - g * g) * sin * scale, spread(0.0)
     # The usual inversion, rearranged so that it does not divide by g.
     even = 2 * first - 1
     scale = 1 / (1 + g * even)
     along = scale * (even + g + scale * g * (1 - g * g) * (1 - even * even) / 2)
-    across = math.sqrt(max(1 - along * along, 0.0))
+    across = sqrt(larger(1 - along * along, 0.0))
     cos, sin = on_circle(second)
     return along, across * cos, across * sin
 
@@ -47,12 +47,12 @@ def deflected(world: World, direction: Vector, deflection: Vector) -> Vector:
     x, y, z = direction
     along, left, up = deflection
     if len(world.axes) == 1:
-        return along * x + left * math.sqrt(max(1 - x * x, 0.0)), 0.0, 0.0
+        return along * x + left * sqrt(larger(1 - x * x, 0.0)), spread(0.0), spread(0.0)
     if len(world.axes) == 2:
         x, y = along * x - left * y, along * y + left * x
     else:
         # This frame is continuous except on a small circle, so near directions stay near.
-        sign = 1.0 if z > -0.95 else -1.0
+        sign = where(z > -0.95, 1.0, -1.0)
         outward = left * x + up * y
         lean = along - outward / (1 + sign * z)
         x, y, z = left + lean * x, up + lean * y, along * z - sign * outward
@@ -61,7 +61,7 @@ def deflected(world: World, direction: Vector, deflection: Vector) -> Vector:
 
 
 @inlined
-def turn_at(world: World, first: float, second: float) -> Vector:
+def turn_at(world: World, first: Lanes, second: Lanes) -> Vector:
     """The new direction itself where scattering is isotropic, or else a deflection."""
     if world.anisotropy == 0:
         return direction_at(world, first, second)

@@ -36,7 +36,7 @@ def detect(
     for n in range(len(masses)):
         payoffs[n] = 0.0
         length = ends.lengths[n]
-        if ends.places[n] < len(world.medium) or not gates[0] <= length <= gates[-1]:
+        if ends.places[n] < len(world.sigma) or not gates[0] <= length <= gates[-1]:
             continue
         gate, beyond = 0, len(gates) - 1
         while beyond - gate > 1:
@@ -59,37 +59,36 @@ def detect(
 def velocity_quadratures(
     tables: tuple[Array, ...], pooled: Array, sums: Array, results: Array
 ) -> None:
-    """For each cell, the sum over time of mass * (mean payoff over velocity) - payoff.
+    """Add, for each cell, the sum over time of mass * (mean payoff over velocity) - payoff.
 
-    A table's row holds one cell's (bins, slots, 2). Row k of `results` is from all tables but
-    the k-th, and the last is from all. Each bin that holds any mass counts equally. `pooled` is
-    scratch as long as a table's row, and `sums` scratch shaped (4, slots).
+    Tables are shaped (slots, bins, 2 * cells). Row k of `results` is from all tables but the
+    k-th, and the last is from all. Each bin that holds any mass counts equally. `pooled` is
+    scratch shaped like one slot, and `sums` scratch shaped (4, cells).
     """
-    slots = sums.shape[1]
-    for cell in range(results.shape[1]):
-        for entry in range(len(pooled)):
-            pooled[entry] = 0.0
-        for table in tables:
-            for entry in range(len(pooled)):
-                pooled[entry] += table[cell, entry]
+    slots, bins, entries = tables[0].shape
+    masses, payoffs, means, filled = sums[0], sums[1], sums[2], sums[3]
+    for slot in range(slots):
+        for n in range(bins):
+            whole = pooled[n]
+            for k in range(len(tables)):
+                part = tables[k][slot, n]
+                for entry in range(entries):
+                    whole[entry] = part[entry] + (whole[entry] if k else 0.0)
         for k in range(len(results)):
-            left_out = tables[min(k, len(tables) - 1)][cell]
             share = 1.0 if k < len(tables) else 0.0
-            for slot in range(slots):
-                sums[0, slot] = sums[1, slot] = sums[2, slot] = sums[3, slot] = 0.0
-            for start in range(0, len(pooled), 2 * slots):
-                whole, part = pooled[start:], left_out[start:]
-                for slot in range(slots):
-                    mass = whole[2 * slot] - share * part[2 * slot]
-                    payoff = whole[2 * slot + 1] - share * part[2 * slot + 1]
-                    filled = mass > 1e-9 * whole[2 * slot]  # more than a difference's rounding
+            for cell in range(len(masses)):
+                masses[cell] = payoffs[cell] = means[cell] = filled[cell] = 0.0
+            for n in range(bins):
+                whole, part = pooled[n], tables[min(k, len(tables) - 1)][slot, n]
+                for cell in range(len(masses)):
+                    mass = whole[2 * cell] - share * part[2 * cell]
+                    payoff = whole[2 * cell + 1] - share * part[2 * cell + 1]
+                    holds = mass > 1e-9 * whole[2 * cell]  # more than a difference's rounding
                     mean = payoff / mass
-                    sums[0, slot] += mass
-                    sums[1, slot] += payoff
-                    sums[2, slot] += mean if filled else 0.0
-                    sums[3, slot] += 1.0 if filled else 0.0
-            total = 0.0
-            for slot in range(slots):
-                if sums[3, slot] > 0:
-                    total += sums[0, slot] * sums[2, slot] / sums[3, slot] - sums[1, slot]
-            results[k, cell] = total
+                    masses[cell] += mass
+                    payoffs[cell] += payoff
+                    means[cell] += mean if holds else 0.0
+                    filled[cell] += 1.0 if holds else 0.0
+            for cell in range(len(masses)):
+                term = masses[cell] * means[cell] / filled[cell] - payoffs[cell]
+                results[k, cell] += term if filled[cell] > 0 else 0.0

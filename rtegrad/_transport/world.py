@@ -12,10 +12,10 @@ from rtegrad._model.arrays import Array
 from rtegrad._model.grid import Grid
 from rtegrad._model.problem import Problem
 from rtegrad._transport.compiling import inlined
+from rtegrad._transport.lanes import Lanes, aligned, floor, load, spread, store, to_index, where
 
-Vector: TypeAlias = tuple[float, float, float]
+Vector: TypeAlias = tuple[Lanes, Lanes, Lanes]
 
-SIGMA, ABSORPTION, CLEARANCE, FREE_PATH = range(4)  # the columns of World.medium
 _WIDEST_CLEARANCE = 16  # cells
 
 
@@ -26,14 +26,18 @@ class World(NamedTuple):
     low: tuple[float, ...]
     spacing: tuple[float, ...]
     cells_per_length: tuple[float, ...]
-    medium: Array
+    sigma: Array  # these three are flat
+    absorption: Array
+    clearance: Array
     anisotropy: float
     absorbs: bool
+    uniform: bool
+    leaps: bool  # enough cells have a clearance for it to be worth reading
     length: float  # of a path that lasts until the final time
 
 
 class Particles(NamedTuple):
-    """Where paths start."""
+    """Where paths start. Their number is a multiple of the lanes' width."""
 
     points: Array  # (dimension, n)
     directions: Array
@@ -51,16 +55,17 @@ class Ends(NamedTuple):
 
     @classmethod
     def empty(cls, dimension: int, count: int) -> "Ends":
-        points, directions = np.empty((2, dimension, count))
-        return cls(points, directions, np.empty(count), np.empty(count), np.empty(count, np.int64))
+        rows = aligned(2 * dimension + 3, count)
+        return cls(
+            rows[:dimension], rows[dimension:-3], rows[-3], rows[-2], rows[-1].view(np.int64)
+        )
 
 
 def build_world(problem: Problem) -> World:
     grid, medium = problem.grid, problem.medium
     absorption = np.zeros(grid.cells) if medium.absorption is None else medium.absorption
-    with np.errstate(divide="ignore", over="ignore"):
-        free_path = 1 / medium.sigma
-    columns = (medium.sigma, absorption, _clearance(grid, medium.sigma, absorption), free_path)
+    uniform = bool(np.ptp(medium.sigma) == 0 and np.ptp(absorption) == 0)
+    clearance = np.zeros(grid.cells) if uniform else _clearance(grid, medium.sigma, absorption)
     missing = 3 - grid.dimension
     return World(
         axes=tuple(range(grid.dimension)),
@@ -69,17 +74,19 @@ def build_world(problem: Problem) -> World:
         low=tuple(grid.low.tolist()) + (0.0,) * missing,
         spacing=tuple(grid.spacing.tolist()) + (1.0,) * missing,
         cells_per_length=tuple((grid.cells / grid.extent).tolist()) + (0.0,) * missing,
-        medium=np.stack([column.ravel() for column in columns], axis=1),
+        sigma=medium.sigma.flatten(),
+        absorption=absorption.flatten(),
+        clearance=clearance.flatten(),
         anisotropy=float(medium.anisotropy),
         absorbs=bool(absorption.any()),
+        uniform=uniform,
+        leaps=bool(np.mean(clearance) > grid.spacing.min()),
         length=float(problem.path_length),
     )
 
 
 def _clearance(grid: Grid, sigma: Array, absorption: Array) -> Array:
     """How far a particle can fly from anywhere in each cell and meet no change and no wall."""
-    if all(grid.periodic) and np.ptp(sigma) == 0 and np.ptp(absorption) == 0:
-        return np.full(grid.cells, np.inf)
     clear = np.ones(grid.cells, dtype=bool)
     rings = np.zeros(grid.cells)
     for ring in range(_WIDEST_CLEARANCE):
@@ -99,12 +106,23 @@ def _clearance(grid: Grid, sigma: Array, absorption: Array) -> Array:
 
 
 @inlined
-def vector_at(world: World, rows: Array, index: int) -> Vector:
-    dimension, at = len(world.axes), np.uint64(index)
+def smaller(left: Lanes, right: Lanes) -> Lanes:
+    return where(left < right, left, right)
+
+
+@inlined
+def larger(left: Lanes, right: Lanes) -> Lanes:
+    return where(left > right, left, right)
+
+
+@inlined
+def load_vectors(world: World, rows: Array, first: int) -> Vector:
+    """Eight columns of an array shaped (dimension, n)."""
+    dimension, count = len(world.axes), rows.shape[1]
     return (
-        rows[0, at],
-        rows[1, at] if dimension > 1 else 0.0,
-        rows[2, at] if dimension > 2 else 0.0,
+        load(rows, first),
+        load(rows, count + first) if dimension > 1 else spread(0.0),
+        load(rows, 2 * count + first) if dimension > 2 else spread(0.0),
     )
 
 
@@ -119,49 +137,41 @@ def in_cell_units(world: World, point: Vector) -> Vector:
 
 
 @inlined
-def indices_at(world: World, position: Vector) -> tuple[int, int, int]:
-    dimension, cells = len(world.axes), world.cells
+def choose(condition: Lanes, yes: Vector, no: Vector) -> Vector:
     return (
-        min(int(position[0]), cells[0] - 1),
-        min(int(position[1]), cells[1] - 1) if dimension > 1 else 0,
-        min(int(position[2]), cells[2] - 1) if dimension > 2 else 0,
+        where(condition, yes[0], no[0]),
+        where(condition, yes[1], no[1]),
+        where(condition, yes[2], no[2]),
     )
 
 
 @inlined
-def flat_index(world: World, indices: tuple[int, int, int]) -> int:
-    cell = indices[0]
-    if len(world.axes) > 1:
-        cell = cell * world.cells[1] + indices[1]
-    if len(world.axes) > 2:
-        cell = cell * world.cells[2] + indices[2]
+def cell_at(world: World, position: Vector) -> Lanes:
+    """The flat index, as a real number, of the cell of a position in cell units."""
+    cell = smaller(floor(position[0]), world.cells[0] - 1.0)
+    for axis in range(1, len(world.axes)):
+        cell = cell * world.cells[axis] + smaller(floor(position[axis]), world.cells[axis] - 1.0)
     return cell
 
 
 @inlined
-def surviving(absorbed: float) -> float:
-    if absorbed == 0:
-        return 1.0
-    return np.exp(-absorbed)
-
-
-@inlined
-def record_end(
+def record_ends(
     world: World,
     ends: Ends,
-    index: int,
+    first: int,
     position: Vector,
     direction: Vector,
-    survival: float,
-    length: float,
-    face: int,
+    survival: Lanes,
+    length: Lanes,
+    face: Lanes,
 ) -> None:
-    """Store a path's end. `position` is in cell units, and `face` is negative inside the box."""
-    at = np.uint64(index)
+    """Store eight ends. `position` is in cell units, and `face` is negative inside the box."""
+    count = len(ends.places)
     for axis in range(len(world.axes)):
-        ends.points[axis, at] = world.low[axis] + position[axis] * world.spacing[axis]
-        ends.directions[axis, at] = direction[axis]
-    ends.survival[at] = survival
-    ends.lengths[at] = length
-    cell = flat_index(world, indices_at(world, position))
-    ends.places[at] = cell if face < 0 else len(world.medium) + face
+        point = world.low[axis] + position[axis] * world.spacing[axis]
+        store(ends.points, axis * count + first, point)
+        store(ends.directions, axis * count + first, direction[axis])
+    store(ends.survival, first, survival)
+    store(ends.lengths, first, smaller(length, world.length))
+    place = where(face < 0, cell_at(world, position), face + len(world.sigma))
+    store(ends.places, first, to_index(place))
