@@ -1,1 +1,52 @@
-"""Monte Carlo gradients for problems constrained by radiative transport."""
+"""Monte Carlo gradients for problems constrained by radiative transport.
+
+The names here are the whole public interface. They load on first use, so that the command line
+starts quickly.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from rtegrad._errors import ClusterError, InputError
+from rtegrad._version import __version__
+
+if TYPE_CHECKING:
+    from rtegrad._api import check, compare, convergence, gradient, optimize, plot, read, simulate
+    from rtegrad._scenario.loading import load
+    from rtegrad._scenario.scenario import Scenario
+    from rtegrad._studies.result import Interrupted, Result
+
+__all__ = [
+    "ClusterError",
+    "InputError",
+    "Interrupted",
+    "Result",
+    "Scenario",
+    "__version__",
+    "check",
+    "compare",
+    "convergence",
+    "gradient",
+    "load",
+    "optimize",
+    "plot",
+    "read",
+    "simulate",
+]
+
+_HOMES = {
+    "load": "_scenario.loading",
+    "Scenario": "_scenario.scenario",
+    "Interrupted": "_studies.result",
+    "Result": "_studies.result",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'rtegrad' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"rtegrad.{_HOMES.get(name, '_api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

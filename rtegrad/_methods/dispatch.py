@@ -14,10 +14,13 @@ from rtegrad._model.settings import Solver
 from rtegrad._sampling.executor import available_cores
 
 
+def ensure_feasible(problem: Problem, solver: Solver, request: Request) -> None:
+    threads = min(request.executor.width, available_cores())
+    check_feasible(problem, solver, request.gradient, threads)
+
+
 def estimate(problem: Problem, solver: Solver, request: Request) -> Estimate:
-    check_feasible(
-        problem, solver, request.gradient, min(request.executor.width, available_cores())
-    )
+    ensure_feasible(problem, solver, request)
     if solver.method != "fvm":
         result = by_particles(problem, solver, request)
     else:
@@ -27,8 +30,6 @@ def estimate(problem: Problem, solver: Solver, request: Request) -> Estimate:
             result = replace(result, notes=(*result.notes, note))
     numbers = [*result.judged, *([] if result.objective is None else [result.objective])]
     if not all(np.isfinite(array.value + array.stderr).all() for array in numbers):
-        message = (
-            "the result overflows. Choose units that bring the source and the target nearer 1."
-        )
+        message = "the result overflows. Choose units that bring the source nearer to 1."
         raise SettingError(problem.key(0, "initial"), message)
     return result

@@ -31,6 +31,23 @@ class Request:
     stream: tuple[int, int] = (0, 0)  # sets this estimate's random numbers apart from others'
     rough: bool = False  # for an optimizer's step: less noise, in place of good error bars
     smooth: bool = False  # with no gradient: less noise, in place of a mass balance
+    keeps_partial: bool = True  # Ctrl-C raises PartialEstimate where there is one
+
+    def whole(self) -> "Request":
+        """For a job that has no use for a part of this estimate."""
+        return replace(self, keeps_partial=False)
+
+    def labelled(self, label: str) -> "Request":
+        return replace(self, report=lambda progress: self.report(replace(progress, label=label)))
+
+    def as_part(self, label: str, before: float, size: float, total: float) -> "Request":
+        """Report this estimate's progress as that of a part of some larger work."""
+
+        def report(part: Progress) -> None:
+            done = before + size * part.done / part.total
+            self.report(Progress(label, done, total, part.detail))
+
+        return replace(self, report=report)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,11 +2,10 @@
 
 import math
 import time
-from collections.abc import Callable
 from dataclasses import replace
 
 from rtegrad._methods.coupled import choose_form
-from rtegrad._methods.estimate import Estimate, PartialEstimate, Progress, Request, over_runs
+from rtegrad._methods.estimate import Estimate, PartialEstimate, Request, over_runs
 from rtegrad._methods.estimator import Estimator
 from rtegrad._methods.potd import Potd
 from rtegrad._methods.rounds import Rounds
@@ -33,7 +32,7 @@ def by_particles(problem: Problem, solver: Solver, request: Request) -> Estimate
     # Whole runs are folded in as they finish, so that memory does not grow with their number.
     mean: Estimate | None = None
     for run in range(solver.runs):
-        share = replace(request, report=_as_part(request.report, run, solver.runs))
+        share = request if solver.runs == 1 else request.as_part(solver.method, run, 1, solver.runs)
         samplers = [
             Sampler(
                 estimator,
@@ -46,7 +45,7 @@ def by_particles(problem: Problem, solver: Solver, request: Request) -> Estimate
         try:
             estimate = Rounds(samplers, solver, share, deadline).run()
         except KeyboardInterrupt:
-            if mean is None:
+            if mean is None or not request.keeps_partial:
                 raise
             raise PartialEstimate(_with_runs_missing(mean, run, solver, "Interrupted")) from None
         if estimate.partial and mean is not None:
@@ -79,13 +78,6 @@ def _estimator(
     if solver.method == "potd":
         return Potd(problem, experiment, world, solver.particles)
     return Pdto(problem, experiment, world)
-
-
-def _as_part(report: Callable[[Progress], None], run: int, runs: int) -> Callable[[Progress], None]:
-    def report_whole(part: Progress) -> None:
-        report(replace(part, done=run * part.total + part.done, total=runs * part.total))
-
-    return report_whole
 
 
 def _with_runs_missing(mean: Estimate, done: int, solver: Solver, cause: str) -> Estimate:

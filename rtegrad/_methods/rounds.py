@@ -54,7 +54,7 @@ class Rounds:
         except _TimeUp:
             return self._out_of_time()
         except KeyboardInterrupt:
-            if self._taken == 0:
+            if self._taken == 0 or not self._request.keeps_partial:
                 raise
             raise PartialEstimate(self._cut_short("Interrupted")) from None
 

@@ -12,7 +12,7 @@ import numpy as np
 from rtegrad._methods.estimate import Estimate, Gradient, Request, Solution
 from rtegrad._methods.estimator import Estimator
 from rtegrad._model.arrays import Array, dot
-from rtegrad._model.objectives import measurement_per_mass, misfit_of
+from rtegrad._model.objectives import awaits_data, measurement_per_mass, misfit_of
 from rtegrad._sampling.allocation import SURVEY, guide_from
 from rtegrad._sampling.chunks import Sums, absorb, even_parts, split
 from rtegrad._sampling.executor import add_up
@@ -142,7 +142,7 @@ class Sampler:
         objective = self.estimator.objective
         if self._misfit is not None:
             return half_square((measurements - self._misfit.target) * self._misfit.weights**0.5)
-        if objective is None or getattr(objective, "simulated", False):
+        if objective is None or awaits_data(objective):
             return None
         return Measured.mean_of(measurements.reshape(len(measurements), -1).sum(axis=1))
 

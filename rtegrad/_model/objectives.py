@@ -68,6 +68,13 @@ class Misfit:
         return self.weights * (measurement - self.target)
 
 
+def awaits_data(objective: Objective | None) -> bool:
+    """Whether its target is to be simulated, and has not been."""
+    if objective is None or isinstance(objective, Linear):
+        return False
+    return objective.simulated and objective.target is None
+
+
 def misfit_of(objective: Objective | None, grid: Grid) -> Misfit | None:
     """The objective as a misfit, or None where J is just the sum of the measurement."""
     if objective is None or isinstance(objective, Linear) or objective.target is None:

@@ -47,8 +47,8 @@ def build(context: Context) -> Built:
         context.resolved["medium.absorption"] = 0.0
 
     def medium(fields: dict[str, Array]) -> Medium:
-        given = root.medium
-        return Medium(fields["sigma"], fields.get("absorption"), given.anisotropy, given.speed)
+        anisotropy, speed = root.medium.anisotropy, root.medium.speed
+        return Medium(fields["sigma"], fields.get("absorption"), anisotropy, speed)
 
     problem = Problem(
         grid=context.grid,
@@ -58,7 +58,9 @@ def build(context: Context) -> Built:
         experiments=available(experiments),
         listed=root.experiments is not None,
     )
-    truth = None if root.truth is None else Truth(medium(start | available(true)), root.truth.noise)
+    truth = None
+    if (given := root.truth) is not None:
+        truth = Truth(medium(start | available(true)), given.noise, given.particles, given.seed)
     return Built(problem, _solver(root.solver), truth, available(search))
 
 

@@ -1,8 +1,6 @@
 """Builds and checks `initial`."""
 
 import math
-from collections.abc import Hashable
-from typing import cast
 
 from rtegrad._errors import InputError
 from rtegrad._model.beam_spot import spot_fits
@@ -44,8 +42,7 @@ def _field_source(context: Context, key: str, given: FieldValue) -> FieldSource:
         if not field.values.any():
             raise InputError("f_in has no mass: every value is 0. Make some cell positive.")
         return FieldSource(field)
-    function = cast(Hashable, field)
-    if not context.keep(("mass", function, grid), lambda: map_source(function, grid) is not None):
+    if not context.keep(("mass", field, grid), lambda: map_source(field, grid) is not None):
         raise InputError(
             "f_in has no mass: it is 0 wherever it was sampled. Make it positive somewhere in the "
             "box; if it is very narrow, use {kind: point, position: ...}."

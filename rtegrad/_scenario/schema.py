@@ -138,6 +138,10 @@ class Truth(Section):
     sigma: AnyField | None = Field(None, description="the true sigma; by default the medium's")
     absorption: AnyField | None = Field(None, description="the true absorption, likewise")
     noise: Number = Field(0.0, ge=0, description="Gaussian noise, relative to each value")
+    particles: Integer | None = Field(
+        None, ge=1, le=limits.PARTICLES, description="paths for each experiment's data"
+    )
+    seed: Integer = Field(0, ge=0, description="the seed of the data and their noise")
 
 
 class Fvm(Section):

@@ -59,7 +59,7 @@ class Samples(NamedTuple):
 
 @functools.cache
 def sobol_points(dimension: int) -> Array:
-    """Integers of 32 bits. The sequence's first coordinates are the most even, and go where it pays."""
+    """Integers of 32 bits. The first coordinates are the most even, and go where that pays."""
     from scipy.stats import qmc
 
     sides = (_SIDES, _SIDES + _SIDE)

@@ -30,7 +30,7 @@ _ELEMENTS = {
 
 
 def aligned(*shape: int) -> Array:
-    """An empty float64 array that starts on a cache line, so that no load of lanes straddles two."""
+    """An empty float64 array that starts on a cache line, so that no lanes straddle two."""
     size = math.prod(shape)
     padded = np.empty(size + WIDTH)
     start = -padded.ctypes.data // 8 % WIDTH

@@ -420,7 +420,7 @@ def _tally_bins(
 def _record(
     world: World, steps: Steps, scratch: Scratch, ends: Ends, first: int, count: int
 ) -> None:
-    bits, reals, _ = scratch
+    reals = scratch.reals
     for n in range(0, count, WIDTH):
         left = load(reals, _EXIT + n) <= steps.total
         when = smaller(load(reals, _EXIT + n), float(steps.total))

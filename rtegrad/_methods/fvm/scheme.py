@@ -11,7 +11,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from rtegrad._methods.fvm.advection import rates_of_change
-from rtegrad._methods.fvm.ordinates import Ordinates, build_ordinates, scattering_matrix
+from rtegrad._methods.fvm.ordinates import (
+    Ordinates,
+    build_ordinates,
+    ordinate_shape,
+    scattering_matrix,
+)
 from rtegrad._model.arrays import Array
 from rtegrad._model.grid import Grid
 from rtegrad._model.objectives import PhaseSpace
@@ -44,6 +49,17 @@ def step_count(problem: Problem, scheme: Scheme) -> int:
     crossings = math.hypot(*(scheme.refine / problem.grid.spacing))
     needed = problem.path_length * (crossings / courant + float(decay.max()) / stiffness)
     return max(problem.steps * scheme.refine, math.ceil(needed - 1e-9))
+
+
+def modelled_seconds(problem: Problem, scheme: Scheme, gradient: bool) -> float:
+    """A guess at the processor time of a solution."""
+    dimension = problem.grid.dimension
+    bins = max(map(velocity_bins, problem.experiments))
+    velocities = math.prod(ordinate_shape(dimension, scheme.velocities, bins))
+    taps = (scheme.order + 2) * dimension + velocities * (problem.medium.anisotropy != 0) / 2
+    cells = problem.grid.size * scheme.refine**dimension * len(problem.experiments)
+    applications = step_count(problem, scheme) * STABILITY[scheme.order][0] * (1 + 3 * gradient)
+    return applications * (2e-5 + cells * (velocities + 16) * (taps + 8) * 0.1e-9)
 
 
 def refine_cells(values: Array, dimension: int, factor: int) -> Array:

@@ -23,6 +23,7 @@ from rtegrad._model.objectives import (
     Detectors,
     Linear,
     PhaseSpace,
+    awaits_data,
     measurement_per_mass,
     misfit_of,
 )
@@ -87,7 +88,7 @@ class _Sweeps:
         objective = gradient = None
         if misfit is not None:
             objective = Measured.exact(misfit.value(measurement))
-        elif self.objective is not None and not getattr(self.objective, "simulated", False):
+        elif self.objective is not None and not awaits_data(self.objective):
             objective = Measured.exact(float(measurement.sum()))
         if wants_gradient:
             worth = np.ones_like(measurement) if misfit is None else misfit.derivative(measurement)

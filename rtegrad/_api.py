@@ -1,0 +1,157 @@
+"""The library's functions. The commands are a thin layer over them."""
+
+import math
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Unpack
+
+from rtegrad._errors import InputError
+from rtegrad._jobs import Options, ScenarioLike, carry_out, located, with_options
+from rtegrad._methods import limits
+from rtegrad._methods.estimate import Request
+from rtegrad._output import checkpoint
+from rtegrad._output.folder import read_result, write_scenario
+from rtegrad._sampling.executor import available_cores
+from rtegrad._scenario.limits import PARTICLES
+from rtegrad._scenario.spelling import method_name
+from rtegrad._studies import single
+from rtegrad._studies.result import Result
+
+_DEFAULT_COUNTS = (1000, 3162, 10_000, 31_623, 100_000, 316_228, 1_000_000)
+
+
+def gradient(scenario: ScenarioLike, **options: Unpack[Options]) -> Result:
+    """The objective and its L2 gradient, with their standard errors."""
+    loaded = with_options(scenario, options)
+    return carry_out(loaded, options, lambda request, _: single.run(loaded, request))
+
+
+def simulate(scenario: ScenarioLike, **options: Unpack[Options]) -> Result:
+    """The forward problem: the final density, any readings, and the mass balance."""
+    loaded = with_options(scenario, options)
+    return carry_out(
+        loaded, options, lambda request, _: single.run(loaded, replace(request, gradient=False))
+    )
+
+
+def compare(
+    scenario: ScenarioLike, methods: Iterable[str] | None = None, **options: Unpack[Options]
+) -> Result:
+    """The methods' gradients against a reference. By default, all methods that can do the job."""
+    from rtegrad._studies.compare import compare as study
+
+    loaded, names = with_options(scenario, options), _method_names(methods, options)
+    return carry_out(loaded, options, lambda request, _: study(loaded, names, request))
+
+
+def convergence(
+    scenario: ScenarioLike,
+    methods: Iterable[str] | None = None,
+    *,
+    counts: Iterable[float] | None = None,
+    steps: Iterable[float] | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """The gradient's error at particle `counts`, or the forward solver's at time `steps`."""
+    from rtegrad._studies.convergence import against_particles, against_step
+
+    loaded, names = with_options(scenario, options), _method_names(methods, options)
+    if steps is None:
+        sizes = _sizes("--N (counts)", _DEFAULT_COUNTS if counts is None else counts, 1, PARTICLES)
+        whole = sorted({round(size) for size in sizes})
+        return carry_out(
+            loaded, options, lambda job, _: against_particles(loaded, names, whole, job)
+        )
+    if counts is not None:
+        raise InputError("--N (counts), --dt (steps): a study varies one of them. Give only one.")
+    lengths = _sizes("--dt (steps)", steps, math.ulp(0), loaded._problem.final_time)
+    return carry_out(loaded, options, lambda job, _: against_step(loaded, names, lengths, job))
+
+
+def optimize(
+    scenario: ScenarioLike | None = None,
+    *,
+    resume: str | os.PathLike[str] | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Find the medium. With `out`, each iteration leaves a checkpoint.
+
+    `resume` continues in the folder of an earlier call. Its scenario is then the default, and
+    only `optimize.iterations` and `solver.max_seconds` may differ from it.
+    """
+    from rtegrad._studies.optimize.job import Optimization, State, ensure_ready
+
+    resumed = None if resume is None else Path(resume).expanduser().absolute()
+    source = resumed if scenario is None else scenario
+    if source is None:
+        raise InputError("optimize needs a SCENARIO, or --resume FOLDER.")
+    stored_mark, state = (None, {}) if resumed is None else checkpoint.read_checkpoint(resumed)
+    loaded = with_options(source, options)
+    mark = checkpoint.problem_mark(loaded)
+    if stored_mark not in (None, mark):
+        raise InputError(
+            f"{resumed}: the problem has changed since the checkpoint was written, so it cannot "
+            "be resumed. Only optimize.iterations and solver.max_seconds may differ. Undo the "
+            "change, or start a new run without --resume."
+        )
+
+    def job(request: Request, folder: Path | None) -> Result:
+        def store(latest: State) -> None:
+            if folder is not None:
+                checkpoint.write_checkpoint(folder, mark, latest)
+
+        ensure_ready(loaded, request)
+        if folder is not None:
+            write_scenario(folder, loaded)
+        store(state)
+        return Optimization(loaded, request, state, store).run()
+
+    return carry_out(loaded, options, job, resumed)
+
+
+def check(scenario: ScenarioLike, **options: Unpack[Options]) -> int:
+    """Refuse what a run would refuse, without running. Returns the memory it needs, in bytes."""
+    from rtegrad._studies.optimize.landscape import check_start
+
+    loaded = with_options(scenario, options)
+    problem, solver = loaded._problem, loaded._solver
+    wants_gradient = any(one.objective is not None for one in problem.experiments)
+    threads = options.get("threads") or available_cores()
+    with located(loaded):
+        check_start(problem, loaded._search)
+        limits.check_feasible(problem, solver, wants_gradient, threads)
+    return limits.memory_needed(problem, solver, wants_gradient, threads)
+
+
+def read(folder: str | os.PathLike[str]) -> Result:
+    """The result stored in a folder. `load` reads the folder's scenario."""
+    return read_result(folder)
+
+
+def plot(folder: str | os.PathLike[str]) -> list[Path]:
+    """Draw a stored result's figures again, and return their files."""
+    from rtegrad._output.figures import draw_figures
+
+    result = read_result(folder)
+    return draw_figures(result, Path(result.summary["folder"]))
+
+
+def _method_names(methods: Iterable[str] | None, options: Options) -> list[str] | None:
+    methods = options.get("method") if methods is None else methods
+    if methods is None:
+        return None
+    words = methods.split(",") if isinstance(methods, str) else methods
+    try:
+        return list(dict.fromkeys(method_name(word) for word in words))
+    except InputError as error:
+        raise InputError(f"methods: {error}") from None
+
+
+def _sizes(name: str, values: Iterable[float], low: float, high: float) -> list[float]:
+    sizes = [float(value) for value in values]
+    if not sizes or not all(low <= size <= high for size in sizes):
+        least = "above 0" if low < 1 else f"at least {low:g}"
+        raise InputError(f"{name}: give one or more values, each {least} and at most {high:g}.")
+    return sizes

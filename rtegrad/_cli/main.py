@@ -1,0 +1,207 @@
+"""The `rtegrad` command. Heavy modules are imported late, so that help comes at once."""
+
+import contextlib
+import io
+import math
+import os
+import sys
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import typer
+
+import rtegrad
+from rtegrad._cli.options import JOB_OPTIONS, SCENARIO_OPTIONS, parse_series, taking
+from rtegrad._errors import ClusterError, InputError
+
+BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
+_SOLVER_KEYS = ("particles", "runs", "seed", "tolerance", "max_seconds")
+
+app = typer.Typer(
+    help="Monte Carlo gradients for problems constrained by radiative transport.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+_SCENARIO = typer.Argument(metavar="SCENARIO", help="A YAML file, or a bundled scenario's name.")
+Source = Annotated[str, _SCENARIO]
+Methods = Annotated[
+    str | None, typer.Option(metavar="A,B", help="Any of coupled, potd, pdto and fvm.")
+]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"rtegrad {rtegrad.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+@taking(JOB_OPTIONS)
+def run(scenario: Source, **options: Any) -> None:
+    """Compute the objective and its gradient."""
+    _job("gradient", scenario, options)
+
+
+@app.command()
+@taking(JOB_OPTIONS)
+def simulate(scenario: Source, **options: Any) -> None:
+    """Solve the forward problem only."""
+    _job("simulate", scenario, options)
+
+
+@app.command()
+@taking(JOB_OPTIONS)
+def optimize(
+    scenario: Annotated[str | None, _SCENARIO] = None,
+    resume: Annotated[
+        str | None, typer.Option(metavar="FOLDER", help="Continue from this folder's checkpoint.")
+    ] = None,
+    **options: Any,
+) -> None:
+    """Find the medium that fits the data, or that is best."""
+    _job("optimize", scenario or resume, options, resume=resume)
+
+
+@app.command()
+@taking(JOB_OPTIONS)
+def compare(scenario: Source = "control_1d", methods: Methods = None, **options: Any) -> None:
+    """Show the methods side by side: error, noise and time."""
+    _job("compare", scenario, options, methods=methods)
+
+
+@app.command()
+@taking(JOB_OPTIONS)
+def convergence(
+    scenario: Source = "inverse_1d",
+    counts: Annotated[
+        str | None,
+        typer.Option("--N", metavar="A..B", help="Particle counts: a range, or a list A,B,C."),
+    ] = None,
+    steps: Annotated[
+        str | None, typer.Option("--dt", metavar="A..B", help="Time steps, likewise.")
+    ] = None,
+    methods: Methods = None,
+    **options: Any,
+) -> None:
+    """Measure the error against the number of particles, or the time step."""
+    with _errors_as_messages():
+        sizes = parse_series("--N", counts, math.sqrt(10))
+        lengths = parse_series("--dt", steps, 2)
+    _job("convergence", scenario, options, methods=methods, counts=sizes, steps=lengths)
+
+
+@app.command()
+@taking(SCENARIO_OPTIONS)
+def check(scenario: Source, **options: Any) -> None:
+    """Validate a scenario, and print it resolved with the memory that it needs."""
+    with _errors_as_messages():
+        loaded = _load(scenario, options)
+        from rtegrad._methods.limits import in_bytes
+
+        needed = rtegrad.check(loaded, threads=options["threads"])
+        print(loaded.to_yaml(), end="")
+        for note in loaded.notes:
+            print(f"# Note: {note}")
+        print(f"# The scenario is valid. It needs about {in_bytes(needed)} of memory.")
+
+
+@app.command()
+def scenarios(
+    name: Annotated[str | None, typer.Argument(help="Print this one, to start from.")] = None,
+) -> None:
+    """List the bundled scenarios, or print one."""
+    from rtegrad._scenario.bundled import bundled_names, bundled_summary, bundled_text
+
+    with _errors_as_messages():
+        if name is not None:
+            print(bundled_text(name), end="")
+            return
+        for each in bundled_names():
+            print(f"{each:16}{bundled_summary(each)}")
+
+
+@app.command()
+def plot(folder: Annotated[str, typer.Argument(help="A result folder.")]) -> None:
+    """Draw a stored result's figures again."""
+    with _errors_as_messages():
+        for path in rtegrad.plot(folder):
+            print(path)
+
+
+def _load(source: str, options: dict[str, Any]) -> "rtegrad.Scenario":
+    from rtegrad._scenario.loading import parse_override
+
+    overrides = dict(map(parse_override, options["settings"] or ()))
+    for name in ("method", *_SOLVER_KEYS):
+        if options[name] is not None:
+            overrides[f"solver.{name}"] = options[name]
+    return rtegrad.load(source, overrides)
+
+
+def _job(function: str, source: str | None, options: dict[str, Any], **own: Any) -> None:
+    with _errors_as_messages():
+        scenario = None if source is None else _load(source, options)
+        passed = {
+            name: options[name] for name in ("method", "threads", "workers", "scheduler", "out")
+        }
+        passed |= {"plots": not options["no_plots"], "progress": True}
+        try:
+            result = getattr(rtegrad, function)(scenario, **own, **passed)
+        except rtegrad.Interrupted as interruption:
+            _show(interruption.result, options["as_json"])
+            raise
+        _show(result, options["as_json"])
+
+
+def _show(result: "rtegrad.Result", as_json: bool) -> None:
+    from rtegrad._output import folder, tables
+
+    if as_json:
+        print(folder.summary_text(result), end="")
+    else:
+        tables.show_result(result)
+    tables.show_warnings(result)
+
+
+@contextlib.contextmanager
+def _errors_as_messages() -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except (InputError, ClusterError, OSError, MemoryError) as error:
+        from rtegrad._output.text import printable
+
+        message = str(error)
+        if isinstance(error, MemoryError):
+            message = "The memory ran out. Use fewer cells or threads."
+        print(printable(f"Error: {message}"), file=sys.stderr)
+        raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED) from None
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        raise typer.Exit(INTERRUPTED) from None
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="rtegrad")
+    except SystemExit as stop:
+        if stop.code == INTERRUPTED:
+            # An ordinary exit would wait for any thread that is still compiling.
+            sys.stdout.flush()
+            os._exit(INTERRUPTED)
+        raise

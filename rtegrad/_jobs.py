@@ -1,0 +1,150 @@
+"""What surrounds every job of the library: its options, its executor, and its folder."""
+
+import contextlib
+import operator
+import os
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias, TypedDict
+
+import numpy as np
+
+from rtegrad._errors import InputError, SettingError
+from rtegrad._methods.estimate import Request
+from rtegrad._output import folder as folders
+from rtegrad._output.progress import progress_bar
+from rtegrad._sampling.executor import Executor, Threads
+from rtegrad._scenario.loading import load
+from rtegrad._scenario.scenario import Scenario
+from rtegrad._scenario.spelling import suggestion
+from rtegrad._studies.result import Interrupted, Result
+
+ScenarioLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Scenario
+
+_SOLVER_OPTIONS = ("method", "particles", "runs", "seed", "tolerance", "max_seconds")
+_PLACES = ("threads", "workers", "scheduler", "client")
+_MOST_THREADS = 4096
+
+
+class Options(TypedDict, total=False):
+    """Keyword arguments of every job. None leaves the scenario's value, or the default."""
+
+    sigma: Any  # a FIELD in place of the medium's
+    absorption: Any
+    method: str | None
+    particles: float | None
+    runs: int | None
+    seed: int | None
+    tolerance: float | None
+    max_seconds: float | None
+    threads: int | None  # by default, one for each core
+    workers: int | None  # start a Dask cluster on this machine
+    scheduler: str | None  # join a Dask cluster
+    client: Any  # use a dask.distributed.Client
+    out: str | os.PathLike[str] | None  # write a result folder under this one
+    plots: bool  # with `out`, draw figures; True by default
+    progress: bool  # show a bar on standard error, if that is a terminal
+
+
+def with_options(source: ScenarioLike, options: Options) -> Scenario:
+    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+    for name in options:
+        if name not in Options.__annotations__:
+            raise InputError(f"{name}: no such option. {suggestion(name, Options.__annotations__)}")
+    scenario = load(source)
+    overrides = {f"solver.{name}": given[name] for name in _SOLVER_OPTIONS if name in given}
+    for name in ("sigma", "absorption"):
+        if name in given:
+            overrides[f"medium.{name}"] = given[name]
+            # The truth follows the medium where it is silent, and must not follow a trial value.
+            if scenario._truth is not None and name not in scenario._tree["truth"]:
+                true = scenario._truth.medium.coefficients.get(name)
+                overrides[f"truth.{name}"] = np.zeros_like(scenario.sigma) if true is None else true
+    return load(scenario, overrides)
+
+
+@contextlib.contextmanager
+def located(scenario: Scenario) -> Iterator[None]:
+    """Give errors that know only their key the scenario's file and line."""
+    try:
+        yield
+    except SettingError as error:
+        raise scenario._error(error.key, error.message) from None
+
+
+def positive_count(name: str, value: Any) -> int | None:
+    with contextlib.suppress(TypeError):
+        if value is None or 1 <= operator.index(value) <= _MOST_THREADS:
+            return value
+    raise InputError(f"{name}: {value!r} is not a count. Give one from 1 to {_MOST_THREADS}.")
+
+
+@contextlib.contextmanager
+def _executor(options: Options) -> Iterator[Executor]:
+    given = [name for name in _PLACES if options.get(name) is not None]
+    if len(given) > 1:
+        raise InputError(f"{', '.join(given)}: each says where to run. Give only one.")
+    threads, workers = (positive_count(name, options.get(name)) for name in ("threads", "workers"))
+    if given in ([], ["threads"]):
+        with contextlib.closing(Threads(threads)) as executor:
+            yield executor
+        return
+    from rtegrad._sampling.cluster import Cluster, own_client
+
+    with contextlib.ExitStack() as stack:
+        client = options.get("client")
+        if client is None:
+            client = stack.enter_context(own_client(workers, options.get("scheduler")))
+        yield Cluster(client)
+
+
+def carry_out(
+    scenario: Scenario,
+    options: Options,
+    job: Callable[[Request, Path | None], Result],
+    folder: Path | None = None,
+) -> Result:
+    """Run a job, and store its result in `folder`, or in a new one if `out` asks for that."""
+    parent = options.get("out")
+    if folder is None and parent is not None:
+        folder = folders.new_folder(parent, scenario.name)
+
+    def store(result: Result) -> None:
+        if folder is not None:
+            folders.write_scenario(folder, scenario)
+            folders.write_result(folder, result)
+
+    try:
+        with (
+            located(scenario),
+            progress_bar(options.get("progress", False)) as report,
+            _executor(options) as executor,
+        ):
+            try:
+                result = job(Request(executor, report), folder)
+            except Interrupted as interruption:
+                store(interruption.result)
+                raise
+            store(result)
+    finally:
+        if folder is not None:
+            with contextlib.suppress(OSError):
+                folder.rmdir()  # only if nothing was written
+    if folder is not None and options.get("plots", True):
+        _draw(result, folder)
+    return result
+
+
+def _draw(result: Result, folder: Path) -> None:
+    try:
+        from rtegrad._output.figures import draw_figures
+
+        draw_figures(result, folder)
+    except KeyboardInterrupt:
+        raise Interrupted(result) from None
+    except Exception as error:  # whatever went wrong, the numbers are safe
+        result.warnings.append(
+            f"The figures could not be drawn ({type(error).__name__}: {error}). The result is "
+            "saved; try again with: rtegrad plot FOLDER"
+        )
+        folders.write_summary(folder, result)

@@ -1,0 +1,97 @@
+"""`compare`: methods side by side."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from rtegrad._methods.dispatch import ensure_feasible, estimate
+from rtegrad._methods.estimate import Estimate, Request, ignore_progress
+from rtegrad._methods.limits import refusal
+from rtegrad._model.arrays import Array, norm
+from rtegrad._model.problem import Problem
+from rtegrad._model.settings import Solver
+from rtegrad._scenario.scenario import Scenario
+from rtegrad._studies.reference import Reference, compared_field, find_reference, relative_distance
+from rtegrad._studies.result import (
+    Interrupted,
+    Result,
+    Stopwatch,
+    assemble,
+    objective_entries,
+    suffixed,
+)
+from rtegrad._studies.simulated import with_data
+
+_ORDER = ("fvm", "potd", "pdto", "coupled")
+_GOAL = 0.01
+
+
+def compare(scenario: Scenario, methods: Sequence[str] | None, request: Request) -> Result:
+    stopwatch = Stopwatch(request)
+    solvers = [replace(scenario._solver, method=method) for method in methods or _ORDER]
+    if not methods:
+        able = [one for one in solvers if refusal(scenario._problem, one, True) is None]
+        solvers = able or solvers[-1:]
+    for solver in solvers:
+        ensure_feasible(scenario._problem, solver, request)
+    problem, data_notes = with_data(scenario, request)
+    samples = scenario._solver.particles * scenario._solver.runs
+    reference = find_reference(problem, scenario._solver, request, samples)
+    assert reference.estimate.gradient is not None
+
+    arrays: dict[str, Array] = {}
+    for row, coefficient in enumerate(problem.medium.coefficients):
+        arrays[suffixed("reference", coefficient)] = reference.estimate.gradient.cells.value[row]
+    rows: dict[str, dict[str, Any]] = {}
+    notes, warnings = [*data_notes, reference.note], []
+
+    def finished(partial: bool) -> Result:
+        summary = objective_entries(reference.estimate.objective) | reference.summary
+        summary |= {"method": ",".join(rows), "methods": rows, "partial": partial}
+        summary |= {"notes": notes, "warnings": warnings}
+        return assemble("compare", scenario, arrays, summary | stopwatch.read())
+
+    cut_short = False
+    for solver in solvers:
+        method = solver.method
+        try:
+            _warm_up(problem, solver, request)
+            clock = Stopwatch(request)
+            found = estimate(problem, solver, request)
+        except KeyboardInterrupt:
+            warnings.append(f"Interrupted: a partial result, without {method} and what follows it.")
+            raise Interrupted(finished(partial=True)) from None
+        rows[method] = _row(found, reference, clock.read())
+        assert found.gradient is not None
+        for row, coefficient in enumerate(problem.medium.coefficients):
+            name, cells = suffixed("gradient", coefficient), found.gradient.cells[row]
+            arrays |= {f"{name}_{method}": cells.value, f"{name}_stderr_{method}": cells.stderr}
+        notes += found.notes
+        warnings += [f"{method}: {warning}" for warning in found.warnings]
+        cut_short |= found.partial
+    return finished(cut_short)
+
+
+def _warm_up(problem: Problem, solver: Solver, request: Request) -> None:
+    """Load the method's kernels, so that its time is that of the work."""
+    if solver.method != "fvm":
+        tiny = replace(solver, particles=256, runs=1, tolerance=None, max_seconds=None)
+        estimate(problem, tiny, replace(request, report=ignore_progress))
+
+
+def _row(found: Estimate, reference: Reference, times: dict[str, float]) -> dict[str, Any]:
+    assert found.gradient is not None
+    exact = compared_field(reference.estimate)
+    error = relative_distance(compared_field(found), exact)
+    noise = norm(found.gradient.cells.stderr[0]) / norm(exact) if exact.any() else math.nan
+    # An error far above the noise is bias, which more samples do not remove.
+    biased = error > 2 * math.hypot(noise, reference.error) and error > _GOAL
+    projected = times["seconds"] * ((noise / _GOAL) ** 2 if found.samples else 1)
+    return {
+        "error": error,
+        "noise": noise,
+        "seconds_to_1_percent": None if biased else projected,
+        **objective_entries(found.objective),
+        **times,
+    }

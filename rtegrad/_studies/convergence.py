@@ -1,0 +1,181 @@
+"""`convergence`: the error against the number of particles, or against the time step."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rtegrad._errors import InputError
+from rtegrad._methods.dispatch import ensure_feasible, estimate
+from rtegrad._methods.estimate import Estimate, Request
+from rtegrad._model.arrays import Array, norm
+from rtegrad._model.problem import Problem
+from rtegrad._model.settings import Solver
+from rtegrad._scenario.scenario import Scenario
+from rtegrad._studies import purposes
+from rtegrad._studies.reference import Reference, compared_field, find_reference, relative_distance
+from rtegrad._studies.result import Interrupted, Result, Stopwatch, assemble, objective_entries
+from rtegrad._studies.simulated import with_data
+
+_DEFAULT_REPEATS = 6
+_RESOLVED = 3.0  # an error stands out of the noise at this many standard errors
+
+Point = dict[str, float]  # one entry of each of a method's arrays
+
+
+def against_particles(
+    scenario: Scenario, methods: Sequence[str] | None, counts: Sequence[int], request: Request
+) -> Result:
+    """The gradient's error, as a root mean square over independent runs."""
+    study = _Study(scenario, methods or [scenario._solver.method], request)
+    if "fvm" in study.methods:
+        raise InputError("methods: fvm has no particles. Use --dt with it, or another method.")
+    repeats = scenario._solver.runs if scenario._solver.runs > 1 else _DEFAULT_REPEATS
+    study.begin("particles", np.array(counts), max(counts), work=sum(counts) * repeats)
+    study.notes.append(f"Each error is the root mean square of {repeats} runs.")
+    exact = compared_field(study.reference.estimate)
+
+    def points(solver: Solver) -> Iterator[Point]:
+        for count in counts:
+            sized = replace(solver, particles=count, runs=1)
+            squares = np.zeros(2)
+            for _ in range(repeats):
+                found = study.estimate(study.problem, sized, work=count)
+                assert found.gradient is not None
+                noise = norm(found.gradient.cells.stderr[0]) / (norm(exact) or math.nan)
+                squares += np.square([relative_distance(compared_field(found), exact), noise])
+            error, noise = np.sqrt(squares / repeats)
+            yield {"error": error, "noise": noise, "resolved": error > 2 * study.reference.error}
+        study.warnings += [f"{solver.method} at N = {count:.3g}: {text}" for text in found.warnings]
+
+    return study.collect(points)
+
+
+def against_step(
+    scenario: Scenario, methods: Sequence[str] | None, steps: Sequence[float], request: Request
+) -> Result:
+    """The errors of the forward solver's J and density."""
+    own = scenario._solver.method
+    study = _Study(scenario, methods or [own], replace(request, gradient=False))
+    if study.methods == ["coupled"] and not methods:
+        study.methods = ["pdto"]
+        study.notes.append("coupled has no time step, so this is the stepped solver of pdto.")
+    final = scenario._problem.final_time
+    counts = list(dict.fromkeys(max(math.ceil(final / step - 1e-9), 1) for step in steps))
+    if max(counts) > 10**8:
+        raise InputError(f"dt: {min(steps):g} needs more than 1e8 steps. Use a longer step.")
+    sizes = final / np.array(counts)
+    if len(sizes) != len(steps) or not np.allclose(sizes, steps, rtol=1e-9, atol=0):
+        study.notes.append("Steps that do not divide the final time were shortened.")
+    study.begin("steps", sizes, scenario._solver.particles, work=len(counts))
+
+    def points(solver: Solver) -> Iterator[Point]:
+        for count in counts:
+            found = study.estimate(replace(study.problem, steps=count), solver, work=1)
+            yield _step_errors(found, study.reference)
+
+    return study.collect(points)
+
+
+def _step_errors(found: Estimate, reference: Reference) -> Point:
+    density, exact = found.solutions[0].density, compared_field(reference.estimate)
+    error = relative_distance(density.value, exact)
+    noise = math.hypot(norm(density.stderr) / (norm(exact) or math.nan), reference.error)
+    # Over many cells, the norm of the noise is steady: half as much again is not chance.
+    point = {
+        "error_density": error,
+        "noise_density": noise,
+        "resolved_density": error > 1.5 * noise,
+    }
+    if found.objective is None or reference.estimate.objective is None:
+        return point | {name.removesuffix("_density"): value for name, value in point.items()}
+    size = abs(float(reference.estimate.objective.value)) or math.nan
+    error = abs(float(found.objective.value - reference.estimate.objective.value)) / size
+    noise = math.hypot(float(found.objective.stderr), reference.objective_error) / size
+    return point | {"error": error, "noise": noise, "resolved": error > _RESOLVED * noise}
+
+
+def fitted_slope(sizes: Array, errors: Array, resolved: Array) -> float:
+    """The slope on log-log axes through the resolved points; NaN without two of them."""
+    usable = resolved & (errors > 0)
+    if np.unique(sizes[usable]).size < 2:
+        return math.nan
+    return float(np.polyfit(np.log(sizes[usable]), np.log(errors[usable]), 1)[0])
+
+
+class _Study:
+    """What the two studies share: the reference, the progress, and the arrays of the points."""
+
+    problem: Problem
+    reference: Reference
+
+    def __init__(self, scenario: Scenario, methods: Sequence[str], request: Request) -> None:
+        self.methods = list(methods)
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self._scenario = scenario
+        self._request = request
+        self._stopwatch = Stopwatch(request)
+        self._done = self._estimates = 0
+
+    def _solver(self, method: str) -> Solver:
+        return replace(self._scenario._solver, method=method, tolerance=None, max_seconds=None)
+
+    def begin(self, axis: str, sizes: Array, samples: int, work: int) -> None:
+        scenario = self._scenario
+        self._axis, self._sizes, self._work = axis, sizes, work * len(self.methods)
+        for method in self.methods:
+            largest = replace(self._solver(method), particles=samples)
+            ensure_feasible(scenario._problem, largest, self._request)
+        if scenario._solver.tolerance or scenario._solver.max_seconds:
+            self.notes.append("convergence sets its own sizes, not tolerance or max_seconds.")
+        if len(scenario._problem.experiments) > 1 and axis == "steps":
+            self.notes.append("The density is that of the first experiment.")
+        self.problem, notes = with_data(scenario, self._request)
+        self.reference = find_reference(self.problem, scenario._solver, self._request, samples)
+        self.notes += [*notes, self.reference.note]
+
+    def estimate(self, problem: Problem, solver: Solver, work: int) -> Estimate:
+        self._estimates += 1
+        part = self._request.as_part("convergence", self._done, work, self._work)
+        self._done += work
+        asked = replace(part, stream=(purposes.CONVERGENCE, self._estimates))
+        return estimate(problem, solver, asked.whole())
+
+    def collect(self, points: Callable[[Solver], Iterator[Point]]) -> Result:
+        found: dict[str, list[Point]] = {}
+        try:
+            for method in self.methods:
+                for point in points(self._solver(method)):
+                    found.setdefault(method, []).append(point)
+        except KeyboardInterrupt:
+            if not found:
+                raise
+            self.warnings.append("Interrupted: a partial result. The missing points are NaN.")
+            raise Interrupted(self._result(found, partial=True)) from None
+        return self._result(found, partial=False)
+
+    def _result(self, found: dict[str, list[Point]], partial: bool) -> Result:
+        arrays = {self._axis: self._sizes, "reference": compared_field(self.reference.estimate)}
+        summary: dict[str, Any] = {"method": ",".join(found), "partial": partial}
+        for method, points in found.items():
+            missing = [math.nan] * (len(self._sizes) - len(points))
+            for name in points[0]:
+                values = np.array([point[name] for point in points] + missing)
+                arrays[f"{name}_{method}"] = values == 1 if "resolved" in name else values
+            for kind in ("", "_density") if self._axis == "steps" else ("",):
+                errors, resolved = (
+                    arrays[f"{stem}{kind}_{method}"] for stem in ("error", "resolved")
+                )
+                slope = fitted_slope(self._sizes, errors, resolved)
+                summary.setdefault(f"slope{kind}", slope)
+                summary.setdefault(f"slopes{kind}", {})[method] = slope
+            if math.isnan(summary["slopes"][method]):
+                self.warnings.append(
+                    f"{method}: fewer than two points stand out of the noise, so there is no slope."
+                )
+        summary |= objective_entries(self.reference.estimate.objective) | self.reference.summary
+        summary |= {"notes": self.notes, "warnings": self.warnings}
+        return assemble("convergence", self._scenario, arrays, summary | self._stopwatch.read())

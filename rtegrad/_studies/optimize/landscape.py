@@ -1,0 +1,96 @@
+"""The function that the optimizers descend, in variables of size about 1."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rtegrad._errors import SettingError
+from rtegrad._methods.dispatch import estimate
+from rtegrad._methods.estimate import Estimate, Request
+from rtegrad._methods.estimator import typical_path_length
+from rtegrad._model.arrays import Array
+from rtegrad._model.problem import Problem
+from rtegrad._model.regularization import penalty
+from rtegrad._model.settings import Search, Solver
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    estimate: Estimate
+    total: float  # J with its penalty
+    slope: Array  # the L2 gradient, in the variables, of what is minimized
+    noise: Array  # one draw of the slope's error
+
+
+def check_start(problem: Problem, search: Search) -> None:
+    for name, (low, high) in zip(search.unknowns, search.bounds, strict=True):
+        values = problem.medium.coefficients[name]
+        if values.min() < low - 1e-12 * abs(low) or values.max() > high + 1e-12 * abs(high):
+            raise SettingError(
+                "optimize.bounds",
+                f"the starting {name} runs from {values.min():.6g} to {values.max():.6g}, outside "
+                f"[{low:g}, {high:g}]. Widen the bounds, or change medium.{name}.",
+            )
+
+
+class Landscape:
+    """Variables are the unknown fields over their typical sizes, shaped (unknowns, *cells)."""
+
+    def __init__(self, problem: Problem, search: Search) -> None:
+        self.problem = problem
+        self.search = search
+        self.sign = 1.0 if search.goal == "minimize" else -1.0
+        self._rows = [list(problem.medium.coefficients).index(name) for name in search.unknowns]
+        self._start = np.array([problem.medium.coefficients[name] for name in search.unknowns])
+        shape = (-1, *[1] * problem.grid.dimension)
+        self._low, self._high = (
+            np.reshape(ends, shape) for ends in zip(*search.bounds, strict=True)
+        )
+        # A coefficient matters once a path meets about half an optical depth of it.
+        means = self._start.mean(axis=tuple(range(1, self._start.ndim)), keepdims=True)
+        sizes = np.maximum(means, 0.5 / typical_path_length(problem))
+        room = (self._high - self._low) / 2
+        self._sizes = np.where(room > 0, np.minimum(sizes, room), sizes)
+        self.low, self.high = self._low / self._sizes, self._high / self._sizes
+        self.start = np.clip(self._start / self._sizes, self.low, self.high)
+
+    def fields(self, variables: Array) -> dict[str, Array]:
+        values = np.clip(variables * self._sizes, self._low, self._high)
+        return dict(zip(self.search.unknowns, values, strict=True))
+
+    def problem_at(self, variables: Array) -> Problem:
+        fields = self.problem.medium.coefficients | self.fields(variables)
+        medium = replace(
+            self.problem.medium, sigma=fields["sigma"], absorption=fields.get("absorption")
+        )
+        return replace(self.problem, medium=medium)
+
+    def penalty(self, variables: Array) -> tuple[float, Array]:
+        """The weighted penalty, and its gradient in the fields."""
+        search, grid = self.search, self.problem.grid
+        if search.weight == 0:
+            return 0.0, np.zeros_like(variables)
+        terms = [
+            penalty(search.regularization, values, start, size.item(), grid)
+            for values, start, size in zip(
+                variables * self._sizes, self._start, self._sizes, strict=True
+            )
+        ]
+        values, gradients = zip(*terms, strict=True)
+        return search.weight * sum(values), search.weight * np.array(gradients)
+
+    def evaluate(self, variables: Array, solver: Solver, request: Request) -> Evaluation:
+        found = estimate(self.problem_at(variables), solver, request.whole())
+        assert found.objective is not None and found.gradient is not None
+        cost, cost_gradient = self.penalty(variables)
+        slope = self.sign * found.gradient.cells.value[self._rows] + cost_gradient
+        return Evaluation(
+            found,
+            float(found.objective.value) + self.sign * cost,
+            slope * self._sizes,
+            found.gradient.noise[self._rows] * self._sizes,
+        )
+
+    def free(self, variables: Array, slope: Array) -> Array:
+        """Where descending does not push a variable against its bound."""
+        return ~(((variables <= self.low) & (slope > 0)) | ((variables >= self.high) & (slope < 0)))

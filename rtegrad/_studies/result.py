@@ -1,0 +1,171 @@
+"""What a job returns, and what a result folder holds."""
+
+import math
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rtegrad._methods.estimate import Estimate, Request
+from rtegrad._model.arrays import Array
+from rtegrad._model.grid import AXES
+from rtegrad._model.objectives import Detectors
+from rtegrad._model.problem import Problem
+from rtegrad._sampling.statistics import Measured
+from rtegrad._scenario.scenario import Scenario
+from rtegrad._version import __version__
+
+FORMAT_VERSION = 1
+
+
+class Result:
+    """The `arrays` of result.npz and the `summary` of summary.json.
+
+    Each entry of either is also an attribute. Which ones exist depends on the job.
+    """
+
+    objective: float
+    objective_stderr: float
+    gradient: Array
+    gradient_stderr: Array
+    gradient_absorption: Array
+    gradient_absorption_stderr: Array
+    density: Array
+    readings: Array
+    sigma: Array
+    absorption: Array
+    objective_history: Array
+    warnings: list[str]
+
+    def __init__(self, arrays: Mapping[str, Array], summary: Mapping[str, Any]) -> None:
+        self.arrays = dict(arrays)
+        self.summary = dict(summary)
+
+    @property
+    def folder(self) -> Path | None:
+        """Where the result is stored, if it is."""
+        folder = self.summary.get("folder")
+        return None if folder is None else Path(folder)
+
+    def __getattr__(self, name: str) -> Any:
+        arrays, summary = vars(self).get("arrays", {}), vars(self).get("summary", {})
+        if name in arrays and (name not in summary or arrays[name].ndim):
+            return arrays[name]
+        if name in summary:
+            return summary[name]
+        known = ", ".join(sorted({*arrays, *summary}))
+        raise AttributeError(f"This result has no {name!r}. It has: {known}.")
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *self.arrays, *self.summary})
+
+    def __repr__(self) -> str:
+        return f"<Result of {self.command} on {self.name!r}: {', '.join(self.arrays)}>"
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a job. `result` holds what it had found, marked as partial."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__()
+        self.result = result
+
+
+class Stopwatch:
+    def __init__(self, request: Request) -> None:
+        self._executor = request.executor
+        self._start = self._now()
+
+    def _now(self) -> tuple[float, float]:
+        return time.perf_counter(), time.process_time() + self._executor.remote_seconds
+
+    def read(self) -> dict[str, float]:
+        seconds, cpu_seconds = np.subtract(self._now(), self._start).tolist()
+        return {"seconds": seconds, "cpu_seconds": cpu_seconds}
+
+
+def suffixed(stem: str, coefficient: str) -> str:
+    """Sigma's arrays have the plain names."""
+    return stem if coefficient == "sigma" else f"{stem}_{coefficient}"
+
+
+def assemble(
+    command: str, scenario: Scenario, arrays: Mapping[str, Array], summary: Mapping[str, Any]
+) -> Result:
+    """A result with the entries that every job has."""
+    problem, solver = scenario._problem, scenario._solver
+    common_arrays = {
+        "format_version": np.array(FORMAT_VERSION),
+        **dict(zip(AXES, problem.grid.centres, strict=False)),
+        "bounds": np.array(problem.grid.bounds, dtype=float),
+        **{name: values.copy() for name, values in problem.medium.coefficients.items()},
+    }
+    common = {
+        "format_version": FORMAT_VERSION,
+        "version": __version__,
+        "command": command,
+        "name": scenario.name,
+        "folder": None,
+        "method": solver.method,
+        "seed": solver.seed,
+        "objective": None,
+        "objective_stderr": None,
+        "relative_stderr": None,
+        "partial": False,
+    }
+    remarks = {
+        "notes": list(dict.fromkeys([*scenario.notes, *summary.get("notes", ())])),
+        "warnings": list(dict.fromkeys(summary.get("warnings", ()))),
+    }
+    return Result(common_arrays | dict(arrays), _plain(common | dict(summary) | remarks))
+
+
+def objective_entries(objective: Measured | None) -> dict[str, float]:
+    if objective is None:
+        return {}
+    return {"objective": float(objective.value), "objective_stderr": float(objective.stderr)}
+
+
+def solution_arrays(problem: Problem, estimate: Estimate) -> dict[str, Array]:
+    densities: list[Measured | None] = [solution.density for solution in estimate.solutions]
+    arrays = _measured_arrays("density", problem, densities)
+    detectors = [
+        one.objective if isinstance(one.objective, Detectors) else None
+        for one in problem.experiments
+    ]
+    if any(detectors):
+        pairs = zip(detectors, estimate.solutions, strict=True)
+        readings = [solution.measurement if detects else None for detects, solution in pairs]
+        arrays |= _measured_arrays("readings", problem, readings)
+        arrays["gates"] = by_experiment(problem, [one and one.gates for one in detectors])
+    return arrays
+
+
+def _measured_arrays(name: str, problem: Problem, each: list[Measured | None]) -> dict[str, Array]:
+    return {
+        name: by_experiment(problem, [one and one.value for one in each]),
+        f"{name}_stderr": by_experiment(problem, [one and one.stderr for one in each]),
+    }
+
+
+def by_experiment(problem: Problem, arrays: list[Array | None]) -> Array:
+    """The experiments' arrays along a leading axis, if there is one. NaN fills what they lack."""
+    shape = np.max([array.shape for array in arrays if array is not None], axis=0)
+    stacked = np.full((len(arrays), *shape), np.nan)
+    for row, array in zip(stacked, arrays, strict=True):
+        if array is not None:
+            row[tuple(map(slice, array.shape))] = array
+    return stacked if problem.listed else stacked[0]
+
+
+def _plain(value: Any) -> Any:
+    """The value as JSON holds it, where a number that is not finite is null."""
+    if isinstance(value, dict):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,88 @@
+"""Data for `target: simulated`.
+
+They come from samples of their own, in continuous time, so no method meets its own errors.
+They depend on `truth` and the experiments alone: every method and seed sees the same data.
+"""
+
+import hashlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rtegrad._methods.dispatch import estimate
+from rtegrad._methods.estimate import Request, percent
+from rtegrad._methods.estimator import modelled_path_seconds
+from rtegrad._model.arrays import Array
+from rtegrad._model.objectives import Detectors, Linear, awaits_data
+from rtegrad._model.problem import Experiment, Problem
+from rtegrad._scenario.scenario import Scenario
+from rtegrad._studies import purposes
+
+_MOST_PATHS = 20_000_000
+_MODELLED_SECONDS = 15.0  # for each experiment
+_NOT_ABOUT_DATA = ("name", "solver", "optimize", "medium.sigma", "medium.absorption")
+
+
+@dataclass(frozen=True)
+class Data:
+    targets: dict[int, Array]  # by experiment
+    notes: tuple[str, ...] = ()
+
+
+_latest: dict[str, Data] = {}  # a user's optimizer asks for the same data at each step
+
+
+def with_data(scenario: Scenario, request: Request) -> tuple[Problem, tuple[str, ...]]:
+    """The problem with its simulated targets filled in, and notes on them."""
+    data = simulated_data(scenario, request)
+    return filled_in(scenario._problem, data.targets), data.notes
+
+
+def filled_in(problem: Problem, targets: dict[int, Array]) -> Problem:
+    experiments = list(problem.experiments)
+    for number, target in targets.items():
+        objective = experiments[number].objective
+        assert objective is not None and not isinstance(objective, Linear)
+        experiments[number] = Experiment(
+            experiments[number].source, replace(objective, target=target)
+        )
+    return replace(problem, experiments=tuple(experiments))
+
+
+def simulated_data(scenario: Scenario, request: Request) -> Data:
+    truth, problem = scenario._truth, scenario._problem
+    numbers = [n for n, one in enumerate(problem.experiments) if awaits_data(one.objective)]
+    if truth is None or not numbers:
+        return Data({})
+    fields = b"".join(values.tobytes() for values in truth.medium.coefficients.values())
+    key = scenario._fingerprint(_NOT_ABOUT_DATA) + hashlib.sha256(fields).hexdigest()
+    if (data := _latest.get(key)) is not None:
+        return data
+
+    experiments = tuple(problem.experiments[number] for number in numbers)
+    true = replace(problem, medium=truth.medium, experiments=experiments)
+    affordable = max(int(_MODELLED_SECONDS / modelled_path_seconds(true)), 1000)
+    paths = truth.particles or min(_MOST_PATHS, affordable)
+    solver = replace(scenario._solver, method="coupled", particles=paths, seed=truth.seed)
+    solver = replace(solver, runs=1, tolerance=None, max_seconds=None)
+    asked = replace(request, gradient=False, smooth=True, rough=True, stream=(purposes.DATA, 0))
+    solutions = estimate(true, solver, asked.labelled("simulating data").whole()).solutions
+
+    targets, unseen = {}, 0
+    for number, experiment, solution in zip(numbers, experiments, solutions, strict=True):
+        clean = solution.measurement.value
+        random = np.random.default_rng([truth.seed, purposes.NOISE, number])
+        targets[number] = clean * (1 + truth.noise * random.standard_normal(clean.shape))
+        if isinstance(experiment.objective, Detectors) and experiment.objective.scale is None:
+            unseen += np.count_nonzero(clean == 0)
+    error = max(solution.measurement.relative_error for solution in solutions)
+    notes = [
+        f"The data were simulated from {paths:.3g} paths an experiment, with a sampling error of "
+        f"up to {percent(error)}, and given {percent(truth.noise)} of noise."
+    ]
+    if unseen:
+        notes.append(f"{unseen} simulated readings are zero, and left out of the relative misfit.")
+    data = Data(targets, tuple(notes))
+    _latest.clear()
+    _latest[key] = data
+    return data
