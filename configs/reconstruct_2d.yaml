@@ -16,7 +16,7 @@ experiments:   # pulses at (+-0.5, +-0.5), wrapped around the box
     objective: {kind: density, target: simulated}
 solver:
   method: coupled
-  particles: 2e5   # the largest sample of an iteration, for each experiment
+  particles: 1e5   # the largest sample of an iteration, for each experiment
   fvm: {order: 5}   # used with --method fvm
 optimize:
   unknowns: [sigma]

@@ -58,6 +58,10 @@ class Estimator:
         paths.finish(self.world, ends)
         return ends
 
+    def worthwhile_paths(self, count: int) -> int:
+        """How many paths a replicate should measure with, when its share is `count`."""
+        return count
+
     def measure(self, guide: Array | None, chunk: Chunk) -> Sums:
         """Sums that, divided by their `count`, estimate the forward solution."""
         sums = self.new_sums()

@@ -14,6 +14,7 @@ from rtegrad._model.objectives import Detectors, measurement_shape
 from rtegrad._model.problem import Problem
 from rtegrad._model.settings import Solver
 from rtegrad._model.sources import FieldSource
+from rtegrad._transport.lanes import WIDTH
 
 _PROGRAM_BYTES = 250 * 2**20
 _MOST_FVM_STEPS = 10**7
@@ -55,6 +56,7 @@ def memory_needed(problem: Problem, solver: Solver, gradient: bool, threads: int
         scheme = solver.fvm
         bins = max(velocity_bins(experiment) for experiment in problem.experiments)
         velocities = math.prod(ordinate_shape(grid.dimension, scheme.velocities, bins))
+        velocities += -velocities % WIDTH
         state = 8 * grid.size * scheme.refine**grid.dimension * velocities
         states = STABILITY[scheme.order][0] + 3
         if gradient:
@@ -68,7 +70,7 @@ def memory_needed(problem: Problem, solver: Solver, gradient: bool, threads: int
     needed = sum(kept) + 3 * max(kept) + threads * (2**24 + 100 * grid.size)
     if solver.method == "potd" and gradient:
         shape = potd.table_shape(problem, solver.particles)
-        tables = potd.replicate_count(shape) * (len(entries) + 1) + 3 * threads
+        tables = potd.Potd.most_replicates * (len(entries) + 1) + 3 * threads
         needed += 8 * math.prod(shape) * tables
     return _PROGRAM_BYTES + needed
 

@@ -14,7 +14,7 @@ from rtegrad._transport.world import World
 
 _TABLE_BYTES = 2**25  # of one replicate; beyond this, neighbouring steps share a time slot
 _FEWEST_SLOTS = 8
-_FEW_PARTICLES_A_BIN = 8
+_FEW_PARTICLES_A_BIN = 16
 
 
 def table_shape(problem: Problem, particles: int) -> tuple[int, int, int, int]:
@@ -23,33 +23,27 @@ def table_shape(problem: Problem, particles: int) -> tuple[int, int, int, int]:
     Wide bins blur the velocity, and narrow ones stay empty; either shrinks the gradient.
     """
     grid = problem.grid
-    wanted = 16 * (particles / grid.size / 1000) ** 0.25 * (2 if grid.dimension == 3 else 1)
-    bins = velocity.bin_count(grid.dimension, 4 * round(min(max(wanted, 12), 48) / 4))
-    if grid.dimension < 3 and particles > 100 * grid.size:
-        bins = max(bins, 16)
+    factor, least, most = ((2.2, 4, 64), (3.2, 8, 64), (6.4, 8, 200))[grid.dimension - 1]
+    wanted = min(max(factor * (particles / grid.size) ** 0.25, least), most)
+    bins = velocity.bin_count(grid.dimension, 2 * round(wanted / 2))
     # A slot stays shorter than the flight across two cells, so that it blurs little more than they.
     fewest = max(math.ceil(problem.path_length / (2 * grid.spacing.min())), _FEWEST_SLOTS)
     slots = min(problem.steps, max(_TABLE_BYTES // (16 * grid.size * bins), fewest))
     return slots, bins, grid.size, 2
 
 
-def replicate_count(shape: tuple[int, ...]) -> int:
-    """Each replicate has a table, so large tables get few."""
-    return 32 if 8 * math.prod(shape) < 2**21 else 8
-
-
 class Potd(Stepped):
     """Pools all particles before the quadrature in velocity; a jackknife gives the error."""
 
     gradient_cost = 3.0
+    most_replicates = 8  # each has a table
+    parts = 4
 
     def __init__(
         self, problem: Problem, experiment: Experiment, world: World, particles: int
     ) -> None:
         super().__init__(problem, experiment, world)
         self.table_shape = table_shape(problem, particles)
-        self.most_replicates = replicate_count(self.table_shape)
-        self.parts = 32 // self.most_replicates
 
     def differentiate(self, guide: Array | None, worth: Array, chunk: Chunk) -> Sums:
         sums, scratch = self.new_sums(), stepping.new_scratch(self.steps)

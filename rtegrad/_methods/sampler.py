@@ -58,7 +58,7 @@ class Sampler:
             return
         if estimator.measures_too and (self._misfit is None or self._request.rough):
             return
-        paths = int(size * estimator.gradient_cost)
+        paths = estimator.worthwhile_paths(int(size * estimator.gradient_cost))
         worths = [np.ones(estimator.shape)] * 2
         if self._misfit is not None:
             measured = self._run_pass(_MEASURE, 2 * paths, [None] * 2, tick, 0)
@@ -97,7 +97,9 @@ class Sampler:
         sums = self._sums
         counts = self._counts
         if paths or (self._misfit_share and samples):
-            fresh = self._run_pass(_MEASURE, max(paths, least), nothing, tick, worth_of_path)
+            each = estimator.worthwhile_paths(paths // self._replicates)
+            paths = max(paths, least, each * self._replicates)
+            fresh = self._run_pass(_MEASURE, paths, nothing, tick, worth_of_path)
             sums = [absorb(new, old) for new, old in zip(fresh, sums, strict=True)]
         if samples:
             samples = max(samples, least)

@@ -34,6 +34,11 @@ class TwoSided(Estimator):
         self.f_in = f_in
         self.sobol = fans.sobol_points(problem.grid.dimension)
 
+    def worthwhile_paths(self, count: int) -> int:
+        everywhere = WIDTH * self.grid.size
+        nearly = isinstance(self.objective, Density) and everywhere <= 4 * count
+        return max(count, everywhere) if nearly else count
+
     def measure(self, guide: Array | None, chunk: Chunk) -> Sums:
         """The density by flying back from each cell, which is far smoother than a histogram.
 

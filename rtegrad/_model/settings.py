@@ -45,5 +45,6 @@ class Search:
     goal: str  # "minimize" or "maximize"
     bounds: tuple[tuple[float, float], ...]  # a pair for each unknown; the upper may be inf
     iterations: int
+    smoothing: float  # a length
     regularization: str  # "l2", "h1" or "tv"
     weight: float

@@ -15,7 +15,7 @@ Sums: TypeAlias = dict[str, Array]
 
 # Bounds on a chunk's modelled cost: long enough to hide a scheduler, short enough to repeat.
 _SHORTEST_SECONDS, _LONGEST_SECONDS = 0.25, 10.0
-_CHUNKS_A_PASS = 16384  # beyond this many, chunks grow
+_CHUNKS_A_PASS = 4096  # beyond this many, chunks grow
 
 this_thread = threading.local()  # its `cancelled` event, where it has one, ends a chunk early
 
@@ -65,12 +65,15 @@ def even_parts(total: int, parts: int) -> Iterator[int]:
     return (total // parts + (part < total % parts) for part in range(parts))
 
 
+def chunk_seconds(pass_seconds: float) -> float:
+    return min(max(pass_seconds / _CHUNKS_A_PASS, _SHORTEST_SECONDS), _LONGEST_SECONDS)
+
+
 def split(
     stream: tuple[int, ...], total: int, replicates: int, sample_seconds: float
 ) -> list[Iterator[Chunk]]:
     """The chunks of each replicate. Their bounds do not depend on where they will run."""
-    seconds = total * sample_seconds / _CHUNKS_A_PASS
-    longest = max(min(max(seconds, _SHORTEST_SECONDS), _LONGEST_SECONDS) / sample_seconds, 16)
+    longest = max(chunk_seconds(total * sample_seconds) / sample_seconds, 16)
 
     def chunks_of(replicate: int, share: int) -> Iterator[Chunk]:
         start = 0

@@ -126,16 +126,16 @@ class Cluster:
         return self._submit(_added, left, right, priority=1)
 
     def fetch(self, nodes: list[Any]) -> list[Sums]:
-        gathering = None
+        for node in nodes:
+            while self.wait(node) is None:
+                pass
         with self._scheduler_needed():
-            while gathering is None or not gathering.done():
-                if all([self.wait(node) is not None for node in nodes]) and gathering is None:
-                    gathering = asyncio.run_coroutine_threadsafe(
-                        self._gather(nodes), self._client.loop.asyncio_loop
-                    )
-                if gathering is not None:
-                    concurrent.futures.wait([gathering], POLL_SECONDS)
-            results = [absorb({}, sums) for sums in gathering.result()]
+            # In the background, because it would wait for ever for sums that a dead cluster held.
+            loop = self._client.loop.asyncio_loop
+            gathering = asyncio.run_coroutine_threadsafe(self._gather(nodes), loop)
+            while not concurrent.futures.wait([gathering], _CHECK_SECONDS).done:
+                self._check_health()
+            results = [absorb({}, sums) for sums in gathering.result()]  # writable copies
         self.remote_seconds += sum(float(sums.pop(_SECONDS)[0]) for sums in results)
         return results
 

@@ -39,7 +39,7 @@ def build(context: Context) -> Built:
     start = _coefficients(context, "medium")
     true = report.attempt("truth", _true_coefficients, context)
     experiments = report.attempt("experiments", _experiments, context)
-    search = report.attempt("optimize.unknowns", lambda: _search(root.optimize))
+    search = report.attempt("optimize.unknowns", lambda: _search(root.optimize, context))
     report.raise_faults()
 
     if "absorption" in available(search).unknowns and "absorption" not in start:
@@ -121,17 +121,21 @@ def _solver(given: schema.Solver) -> Solver:
     )
 
 
-def _search(given: schema.Optimize) -> Search:
+def _search(given: schema.Optimize, context: Context) -> Search:
     unknowns = tuple(name for name in schema.COEFFICIENTS if name in given.unknowns)
     if len(unknowns) < len(given.unknowns):
         raise InputError(f"{unknowns[0]} is listed twice. List each unknown once.")
     bounds = given.bounds
     pairs = [bounds if isinstance(bounds, list) else getattr(bounds, name) for name in unknowns]
+    smoothing = given.smoothing
+    if smoothing is None:
+        smoothing = context.resolved["optimize.smoothing"] = float(context.grid.extent.max()) / 16
     return Search(
         unknowns=unknowns,
         goal=given.goal,
         bounds=tuple((low, high) for low, high in pairs),
         iterations=given.iterations,
+        smoothing=smoothing,
         regularization=given.regularization.kind,
         weight=given.regularization.weight,
     )

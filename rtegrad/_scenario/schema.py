@@ -193,6 +193,9 @@ class Optimize(Section):
         [0.0, math.inf], description="the range of the unknowns, or one for each"
     )
     iterations: Integer = Field(100, ge=1, le=limits.ITERATIONS, description="the most iterations")
+    smoothing: Number | None = Field(
+        None, ge=0, description="the length that steps are smoothed over"
+    )
     regularization: Regularization = Field(
         default_factory=lambda: Regularization.model_validate({}),
         description="a penalty on the unknowns",

@@ -44,7 +44,8 @@ def compare(scenario: Scenario, methods: Sequence[str] | None, request: Request)
     for row, coefficient in enumerate(problem.medium.coefficients):
         arrays[suffixed("reference", coefficient)] = reference.estimate.gradient.cells.value[row]
     rows: dict[str, dict[str, Any]] = {}
-    notes, warnings = [*data_notes, reference.note], []
+    notes = [*data_notes, reference.note]
+    warnings: list[str] = []
 
     def finished(partial: bool) -> Result:
         summary = objective_entries(reference.estimate.objective) | reference.summary
@@ -68,7 +69,7 @@ def compare(scenario: Scenario, methods: Sequence[str] | None, request: Request)
             name, cells = suffixed("gradient", coefficient), found.gradient.cells[row]
             arrays |= {f"{name}_{method}": cells.value, f"{name}_stderr_{method}": cells.stderr}
         notes += found.notes
-        warnings += [f"{method}: {warning}" for warning in found.warnings]
+        warnings += [text if method in text else f"{method}: {text}" for text in found.warnings]
         cut_short |= found.partial
     return finished(cut_short)
 

@@ -61,6 +61,7 @@ def find_reference(problem: Problem, solver: Solver, request: Request, samples: 
 
 
 def _by_refinement(problem: Problem, solver: Solver, request: Request) -> Reference | None:
+    problem = replace(problem, steps=1)  # the longest stable step is accurate at this order
     ladder = []
     for refine in _REFINEMENTS:
         velocities = 2 * (2 + refine) ** 2 if problem.grid.dimension == 3 else 16 * (1 + refine)

@@ -139,14 +139,14 @@ def solution_arrays(problem: Problem, estimate: Estimate) -> dict[str, Array]:
         pairs = zip(detectors, estimate.solutions, strict=True)
         readings = [solution.measurement if detects else None for detects, solution in pairs]
         arrays |= _measured_arrays("readings", problem, readings)
-        arrays["gates"] = by_experiment(problem, [one and one.gates for one in detectors])
+        arrays["gates"] = by_experiment(problem, [one.gates if one else None for one in detectors])
     return arrays
 
 
 def _measured_arrays(name: str, problem: Problem, each: list[Measured | None]) -> dict[str, Array]:
     return {
-        name: by_experiment(problem, [one and one.value for one in each]),
-        f"{name}_stderr": by_experiment(problem, [one and one.stderr for one in each]),
+        name: by_experiment(problem, [one.value if one else None for one in each]),
+        f"{name}_stderr": by_experiment(problem, [one.stderr if one else None for one in each]),
     }
 
 

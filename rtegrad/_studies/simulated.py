@@ -15,6 +15,7 @@ from rtegrad._methods.estimator import modelled_path_seconds
 from rtegrad._model.arrays import Array
 from rtegrad._model.objectives import Detectors, Linear, awaits_data
 from rtegrad._model.problem import Experiment, Problem
+from rtegrad._sampling.statistics import Measured
 from rtegrad._scenario.scenario import Scenario
 from rtegrad._studies import purposes
 
@@ -68,17 +69,20 @@ def simulated_data(scenario: Scenario, request: Request) -> Data:
     asked = replace(request, gradient=False, smooth=True, rough=True, stream=(purposes.DATA, 0))
     solutions = estimate(true, solver, asked.labelled("simulating data").whole()).solutions
 
-    targets, unseen = {}, 0
+    targets, unseen, errors = {}, 0, []
     for number, experiment, solution in zip(numbers, experiments, solutions, strict=True):
         clean = solution.measurement.value
         random = np.random.default_rng([truth.seed, purposes.NOISE, number])
         targets[number] = clean * (1 + truth.noise * random.standard_normal(clean.shape))
+        measured = solution.measurement
         if isinstance(experiment.objective, Detectors) and experiment.objective.scale is None:
-            unseen += np.count_nonzero(clean == 0)
-    error = max(solution.measurement.relative_error for solution in solutions)
+            unseen += int(np.count_nonzero(clean == 0))
+            seen = clean != 0
+            measured = Measured(1.0 * seen, measured.stderr / np.where(seen, clean, 1))
+        errors.append(measured.relative_error)
     notes = [
         f"The data were simulated from {paths:.3g} paths an experiment, with a sampling error of "
-        f"up to {percent(error)}, and given {percent(truth.noise)} of noise."
+        f"up to {percent(max(errors))}, and given {percent(truth.noise)} of noise."
     ]
     if unseen:
         notes.append(f"{unseen} simulated readings are zero, and left out of the relative misfit.")

@@ -153,7 +153,7 @@ bits_of = _unary(ir.IRBuilder.bitcast, types.uint64)
 @intrinsic
 def spread(_: Any, value: Any) -> Any:
     """Eight of a float64, a uint64 or a bool."""
-    wanted = _LanesType(types.unliteral(value))
+    wanted = _LanesType(value)
     return wanted(value), lambda c, b, s, v: _converted(c, b, v[0], s.args[0], wanted)
 
 

@@ -1,11 +1,12 @@
-"""The finite-volume operator, on a state shaped (cells, velocities)."""
+"""The finite-volume operator, on a state shaped (cells, velocities), the last in whole lanes."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from rtegrad._model.arrays import Array
-from rtegrad._transport.compiling import kernel
+from rtegrad._transport.compiling import inlined, kernel
+from rtegrad._transport.lanes import WIDTH, Lanes, load, pick, spread, store
 
 
 class Operator(NamedTuple):
@@ -22,6 +23,14 @@ class Operator(NamedTuple):
     scattering: Array  # (velocities, velocities), or empty where scattering is isotropic
 
 
+@inlined
+def _total(values: Lanes) -> float:
+    total = 0.0
+    for lane in range(WIDTH):
+        total += pick(values, lane)
+    return total
+
+
 @kernel
 def apply_operator(
     operator: Operator,
@@ -31,52 +40,59 @@ def apply_operator(
     out: Array,
     partner: Array | None,
     gradients: Array,
-    scratch: Array,
     start: int,
     stop: int,
 ) -> None:
     """out = base + step * A state, on the cells from `start` to `stop`.
 
-    With a `partner`, also add step * <partner, dA/dc state> to the gradient of each coefficient
-    c. `scratch` has one entry for each velocity.
+    With a `partner`, also add step * <partner, dA/dc state> to each coefficient's gradient.
     """
     nx, ny, nz = operator.cells
-    velocities, weights = state.shape[1], operator.weights
+    velocities, weights, starts = state.shape[1], operator.weights, operator.row_starts
+    column, iz = divmod(start, nz)
+    ix, iy = divmod(column, ny)
     for cell in range(start, stop):
-        own, change = state[cell], out[cell]
+        here = cell * velocities
+        mean = scattered = kept = spread(0.0)
         if len(operator.scattering) == 0:
-            mean = 0.0
-            for v in range(velocities):
-                mean += weights[v] * own[v]
-            for v in range(velocities):
-                scratch[v] = mean - own[v]
-        else:
-            for v in range(velocities):
-                scratch[v] = -own[v]
-            for source in range(velocities):
-                amount, row = own[source], operator.scattering[source]
-                for v in range(velocities):
-                    scratch[v] += amount * row[v]
-        if partner is not None:
-            scattered = kept = 0.0
-            for v in range(velocities):
-                weighted = weights[v] * partner[cell, v]
-                scattered += weighted * scratch[v]
-                kept += weighted * own[v]
-            gradients[0, cell] += step * scattered
-            gradients[1, cell] -= step * kept
-
-        sigma, absorption = operator.sigma[cell], operator.absorption[cell]
-        for v in range(velocities):
-            scratch[v] = sigma * scratch[v] - absorption * own[v]
-        column, iz = divmod(cell, nz)
-        ix, iy = divmod(column, ny)
+            for v in range(0, velocities, WIDTH):
+                mean += load(weights, v) * load(state, here + v)
+            mean = spread(_total(mean))
         rows = (ix, nx + iy, nx + ny + iz)
-        for axis in range(operator.dimension):
-            for tap in range(operator.row_starts[rows[axis]], operator.row_starts[rows[axis] + 1]):
-                neighbour = state[np.uint64(cell + operator.offsets[tap])]
-                coefficients = operator.coefficients[np.uint64(tap)]
-                for v in range(velocities):
-                    scratch[v] += coefficients[v] * neighbour[v]
-        for v in range(velocities):
-            change[v] = step * scratch[v] + (0.0 if base is None else base[cell, v])
+        for v in range(0, velocities, WIDTH):
+            own = load(state, here + v)
+            collision = mean - own + _scattered_in(operator, state, cell, v)
+            if partner is not None:
+                weighted = load(weights, v) * load(partner, here + v)
+                scattered, kept = scattered + weighted * collision, kept + weighted * own
+            change = operator.sigma[cell] * collision - operator.absorption[cell] * own
+            for axis in range(operator.dimension):
+                flow = spread(0.0)
+                for tap in range(starts[rows[axis]], starts[rows[axis] + 1]):
+                    neighbour = load(
+                        state, (cell + operator.offsets[np.uint64(tap)]) * velocities + v
+                    )
+                    flow += load(operator.coefficients, tap * velocities + v) * neighbour
+                change += flow
+            if base is None:
+                store(out, here + v, step * change)
+            else:
+                store(out, here + v, step * change + load(base, here + v))
+        if partner is not None:
+            gradients[0, cell] += step * _total(scattered)
+            gradients[1, cell] -= step * _total(kept)
+        iz += 1
+        if iz == nz:
+            iy, iz = iy + 1, 0
+            if iy == ny:
+                ix, iy = ix + 1, 0
+
+
+@inlined
+def _scattered_in(operator: Operator, state: Array, cell: int, v: int) -> Lanes:
+    """Eight entries of state[cell] @ scattering, in two sums that need not wait for each other."""
+    count, even, odd = len(operator.scattering), spread(0.0), spread(0.0)
+    for source in range(0, count, 2):
+        even += state[cell, source] * load(operator.scattering, source * count + v)
+        odd += state[cell, source + 1] * load(operator.scattering, (source + 1) * count + v)
+    return even + odd

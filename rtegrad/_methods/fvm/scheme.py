@@ -22,6 +22,7 @@ from rtegrad._model.grid import Grid
 from rtegrad._model.objectives import PhaseSpace
 from rtegrad._model.problem import Experiment, Problem
 from rtegrad._model.settings import Scheme
+from rtegrad._transport.lanes import WIDTH, aligned
 from rtegrad._transport.stencil import Operator, apply_operator
 
 # For each order: the polynomial's degree, and the largest stable h |v| / dx and h * decay rate.
@@ -59,7 +60,7 @@ def modelled_seconds(problem: Problem, scheme: Scheme, gradient: bool) -> float:
     taps = (scheme.order + 2) * dimension + velocities * (problem.medium.anisotropy != 0) / 2
     cells = problem.grid.size * scheme.refine**dimension * len(problem.experiments)
     applications = step_count(problem, scheme) * STABILITY[scheme.order][0] * (1 + 3 * gradient)
-    return applications * (2e-5 + cells * (velocities + 16) * (taps + 8) * 0.1e-9)
+    return applications * (2e-5 + cells * (velocities + 16) * (taps + 8) * 0.05e-9)
 
 
 def refine_cells(values: Array, dimension: int, factor: int) -> Array:
@@ -82,9 +83,10 @@ class Discretization:
     ) -> None:
         self.scheme = scheme
         self.grid = problem.grid.refined(scheme.refine)
-        self.ordinates = build_ordinates(
-            self.grid.dimension, scheme.velocities, bins, midpoints=scheme.order == 1
-        )
+        ordinates = build_ordinates(self.grid.dimension, scheme.velocities, bins, scheme.order == 1)
+        spare = (0, -len(ordinates.weights) % WIDTH)  # copies with no weight fill the last lanes
+        directions = np.pad(ordinates.directions, ((0, 0), spare), mode="edge")
+        self.ordinates = Ordinates(directions, np.pad(ordinates.weights, spare))
         self.steps = step_count(problem, scheme)
         self.step = problem.path_length / self.steps
         self.gradients = np.zeros((2, self.grid.size))  # per unit of |Omega|; `retreat` adds to it
@@ -99,7 +101,7 @@ class Discretization:
         self.absorption = refine_cells(absorption, self.grid.dimension, scheme.refine)
         scattering = np.empty((0, 0))
         if medium.anisotropy != 0:
-            scattering = scattering_matrix(self.ordinates, medium.anisotropy)
+            scattering = np.pad(scattering_matrix(ordinates, medium.anisotropy), spare)
         nx, ny, nz = (*map(int, self.grid.cells), 1, 1)[:3]
         self._operator, self._transpose = (
             Operator(
@@ -143,13 +145,10 @@ class Discretization:
         base: Array | None,
         partner: Array | None = None,
     ) -> Array:
-        out = np.empty_like(state)
+        out = aligned(*state.shape)
 
         def on_slab(start: int, stop: int) -> None:
-            scratch = np.empty(state.shape[1])
-            apply_operator(
-                operator, step, state, base, out, partner, self.gradients, scratch, start, stop
-            )
+            apply_operator(operator, step, state, base, out, partner, self.gradients, start, stop)
 
         edges = self._slab_edges
         others = self._pool.map(on_slab, edges[1:-1], edges[2:])
@@ -177,4 +176,6 @@ def _advection_taps(
             offsets += [(column - row) * stride for column in columns]
             coefficients += [up * speeds[0] + down * speeds[1] for up, down in columns.values()]
             starts.append(len(offsets))
-    return np.array(starts), np.array(offsets), np.array(coefficients)
+    table = aligned(len(offsets), len(ordinates.weights))
+    table[:] = coefficients
+    return np.array(starts), np.array(offsets), table

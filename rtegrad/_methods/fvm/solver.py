@@ -188,8 +188,8 @@ class _Sweeps:
             notes.append(
                 f"fvm shortened its step from {asked:.4g} to {final / steps:.4g} to stay stable."
             )
-        if len(self.masses) != scheme.velocities:
-            notes.append(f"fvm rounded {scheme.velocities} velocities up to {len(self.masses)}.")
+        if (velocities := np.count_nonzero(self.masses)) != scheme.velocities:
+            notes.append(f"fvm rounded {scheme.velocities} velocities up to {velocities}.")
         if wants_gradient and self.interval > 1:
             notes.append(f"fvm saved memory by keeping a checkpoint every {self.interval} steps.")
         return tuple(notes)

@@ -29,6 +29,8 @@ from rtegrad._studies.simulated import filled_in, simulated_data
 
 State = dict[str, Array]  # a checkpoint: "data/N" and "search/NAME" arrays, and "notes"
 
+_FINAL_PATHS = 16  # for each of solver.particles: they cost far less than a gradient's samples
+
 
 class _TimeUp(Exception):
     pass
@@ -69,7 +71,8 @@ class Optimization:
             search = self._part("search")
             request = replace(self._request, gradient=False, smooth=True).labelled("final fit")
             problem = self._landscape.problem_at(search["next"])
-            final = estimate(problem, replace(solver, tolerance=None), request.whole())
+            sized = replace(solver, particles=_FINAL_PATHS * solver.particles, tolerance=None)
+            final = estimate(problem, sized, request.whole())
         except _TimeUp:
             return self._partial(f"max_seconds = {self._scenario._solver.max_seconds:g} ran out")
         except KeyboardInterrupt:

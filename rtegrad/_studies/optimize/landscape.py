@@ -1,5 +1,6 @@
 """The function that the optimizers descend, in variables of size about 1."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,6 +21,10 @@ class Evaluation:
     total: float  # J with its penalty
     slope: Array  # the L2 gradient, in the variables, of what is minimized
     noise: Array  # one draw of the slope's error
+
+
+State = dict[str, Array]  # of an optimizer: with `variables`, `next` and `history`
+Finished = Callable[[State, Evaluation], None]  # hears of each iteration
 
 
 def check_start(problem: Problem, search: Search) -> None:
@@ -90,6 +95,15 @@ class Landscape:
             slope * self._sizes,
             found.gradient.noise[self._rows] * self._sizes,
         )
+
+    def smoothed(self, fields: Array, share: float) -> Array:
+        """The fields under a Gaussian whose width is a share of the search's smoothing length."""
+        from scipy.ndimage import gaussian_filter
+
+        grid = self.problem.grid
+        cells = np.minimum(share * self.search.smoothing / grid.spacing, grid.cells)
+        modes = ["wrap" if periodic else "reflect" for periodic in grid.periodic]
+        return np.array([gaussian_filter(field, cells, mode=modes) for field in fields])
 
     def free(self, variables: Array, slope: Array) -> Array:
         """Where descending does not push a variable against its bound."""

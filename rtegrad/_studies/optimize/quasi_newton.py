@@ -1,10 +1,10 @@
 """SciPy's L-BFGS-B, for exact gradients.
 
-Its inner state cannot be stored. So the state here is every evaluation so far, and resuming
-feeds those back to it in order, which brings it to the same place.
+It first makes smooth changes only, which fit the signal in the data before their noise, and then
+goes on with every cell free. Its inner state cannot be stored. So the state here is every
+evaluation so far, and resuming feeds those back to it in order.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,11 @@ from scipy.optimize import Bounds, minimize
 from rtegrad._methods.estimate import Request
 from rtegrad._model.arrays import Array, dot
 from rtegrad._model.settings import Solver
-from rtegrad._studies.optimize.landscape import Evaluation, Landscape
-
-State = dict[str, Array]
+from rtegrad._studies.optimize.landscape import Evaluation, Finished, Landscape, State
 
 _FIRST_STEP = 0.1  # the largest change of a variable
+_SMOOTH_WIDTH = 0.6  # the smoothing acts twice, on the gradient and on the change
+_REMEMBERED = ("marks", "totals", "slopes")
 
 
 def descend(
@@ -25,72 +25,100 @@ def descend(
     solver: Solver,
     request: Request,
     state: State,
-    finished: Callable[[State, Evaluation], None],
+    finished: Finished,
     noise_level: float,
 ) -> str:
     """Iterate from `state`, which is empty at first. Returns why it stopped."""
-    shape, iterations = landscape.start.shape, landscape.search.iterations
-    seen = list(zip(*(state.get(name, ()) for name in ("marks", "totals", "slopes")), strict=True))
-    history: list[float] = []
-    calls, latest, fits = 0, None, False
-    probe = np.cos(np.arange(landscape.start.size))
-
-    def value_and_gradient(flat: Array) -> tuple[float, Array]:
-        nonlocal calls, latest
-        mark = dot(flat, probe)
-        if calls >= len(seen) or seen[calls][0] != mark:  # another SciPy may take another path
-            latest = landscape.evaluate(flat.reshape(shape), solver, request)
-            seen[calls:] = [(mark, latest.total, latest.slope)]
-        (_, total, slope), first_slope = seen[calls], seen[0][2]
-        calls += 1
-        if calls == 1:
-            record(flat)
-        unit = float(np.abs(first_slope).max()) / _FIRST_STEP or 1.0
-        return landscape.sign * total / (
-            unit * landscape.problem.grid.cell_volume
-        ), slope.ravel() / unit
-
-    def record(flat: Array) -> None:
-        history.append(seen[calls - 1][1])
-        if latest is not None:
-            marks, totals, slopes = map(np.array, zip(*seen, strict=True))
-            variables = flat.reshape(shape).copy()
-            stored = {
-                "marks": marks,
-                "totals": totals,
-                "slopes": slopes,
-                "history": np.array(history),
-            }
-            finished(stored | {"variables": variables, "next": variables}, latest)
-
-    def after_iteration(intermediate_result: Any) -> None:
-        nonlocal fits
-        record(intermediate_result.x)
-        if fits := history[-1] <= noise_level:
-            raise StopIteration
-
-    low, high = (np.broadcast_to(ends, shape).ravel() for ends in (landscape.low, landscape.high))
-    if (low == high).all():
-        value_and_gradient(low)
+    search = _Search(landscape, solver, request, state, finished, noise_level)
+    iterations = landscape.search.iterations
+    if (landscape.low == landscape.high).all():
         return "the bounds leave nothing to change"
-    outcome = minimize(
-        value_and_gradient,
-        landscape.start.ravel(),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=Bounds(low, high),
-        callback=after_iteration,
-        options={
-            "maxiter": iterations,
-            "maxfun": 20 * iterations + 20,
-            "ftol": 1e-12,
-            "gtol": 1e-8,
-        },
-    )
-    if fits:
-        return "the misfit fell to the level of the data's noise"
-    if outcome.status == 1:
+    status = 1
+    for width, until in ((_SMOOTH_WIDTH, iterations // 2), (0.0, iterations)):
+        if (left := until + 1 - len(search.history)) > 0:
+            status = search.run(width, left)
+        if search.fits:
+            return "the misfit fell to the level of the data's noise"
+    if status == 1:
         return f"it reached optimize.iterations = {iterations}"
-    if outcome.status == 0:
+    if status == 0:
         return "it converged: the objective or its projected gradient no longer changes"
     return "the line search found no better point"
+
+
+class _Search:
+    def __init__(
+        self,
+        landscape: Landscape,
+        solver: Solver,
+        request: Request,
+        state: State,
+        finished: Finished,
+        noise_level: float,
+    ) -> None:
+        self._landscape, self._solver, self._request = landscape, solver, request
+        self._finished, self._noise_level = finished, noise_level
+        self._seen = list(zip(*(state.get(name, ()) for name in _REMEMBERED), strict=True))
+        self._calls = 0
+        self._latest: Evaluation | None = None  # None while stored evaluations are replayed
+        self._probe = np.cos(np.arange(landscape.start.size)).reshape(landscape.start.shape)
+        self.history: list[float] = []
+        self.fits = False
+        self._evaluate(landscape.start)
+        self._accept(landscape.start)
+
+    def run(self, width: float, iterations: int) -> int:
+        """Descend from the last iterate, by changes smoothed over `width`; return SciPy's status."""
+        landscape, origin = self._landscape, self._variables
+        first_slope = landscape.smoothed(self._evaluate(origin)[1], width)
+        unit = float(np.abs(first_slope).max()) / _FIRST_STEP or 1.0
+
+        def unclipped(flat: Array) -> Array:
+            return origin + landscape.smoothed(flat.reshape(origin.shape) - origin, width)
+
+        def value_and_gradient(flat: Array) -> tuple[float, Array]:
+            wanted = unclipped(flat)
+            variables = np.clip(wanted, landscape.low, landscape.high)
+            total, slope = self._evaluate(variables)
+            slope = landscape.smoothed(slope * (np.abs(wanted - variables) < 1e-12), width)
+            value = landscape.sign * total / landscape.problem.grid.cell_volume
+            return value / unit, slope.ravel() / unit
+
+        def after_iteration(intermediate_result: Any) -> None:
+            self._accept(np.clip(unclipped(intermediate_result.x), landscape.low, landscape.high))
+            if self.history[-1] <= self._noise_level:
+                self.fits = True
+                raise StopIteration
+
+        ends = (
+            np.broadcast_to(end, origin.shape).ravel() for end in (landscape.low, landscape.high)
+        )
+        return minimize(
+            value_and_gradient,
+            origin.ravel(),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=Bounds(*ends),
+            callback=after_iteration,
+            options={"maxiter": iterations, "maxfun": 2**30, "ftol": 1e-12, "gtol": 1e-8},
+        ).status
+
+    def _evaluate(self, variables: Array) -> tuple[float, Array]:
+        mark, seen = dot(variables, self._probe), self._seen
+        if self._calls == 0 or seen[self._calls - 1][0] != mark:
+            # A stored mark differs where the settings or SciPy's version lead another way.
+            if self._calls >= len(seen) or seen[self._calls][0] != mark:
+                self._latest = self._landscape.evaluate(variables, self._solver, self._request)
+                seen[self._calls :] = [(mark, self._latest.total, self._latest.slope)]
+            self._calls += 1
+        return seen[self._calls - 1][1:]
+
+    def _accept(self, variables: Array) -> None:
+        self._variables = variables
+        self.history.append(self._seen[self._calls - 1][1])
+        if self._latest is not None:
+            state = dict(
+                zip(_REMEMBERED, map(np.array, zip(*self._seen, strict=True)), strict=True)
+            )
+            state |= {"history": np.array(self.history), "variables": variables, "next": variables}
+            self._finished(state, self._latest)

@@ -1,0 +1,83 @@
+"""Scenarios and assertions that several test files share."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from numpy.linalg import norm
+
+import rtegrad
+
+DATA = Path(__file__).parent / "data"
+ROOT = Path(__file__).parents[1]
+PAPER = ("inverse_1d", "inverse_2d", "control_1d", "control_2d")
+PARTICLE_METHODS = ("potd", "pdto", "coupled")
+COMMAND = (sys.executable, "-m", "rtegrad")
+
+
+def reference(name, column="gradient"):
+    values = np.genfromtxt(DATA / "reference" / f"{name}.csv", delimiter=",", names=True)[column]
+    return values.reshape(40, 40) if name.endswith("2d") else values
+
+
+def distance(values, exact):
+    return norm(values - exact) / norm(exact)
+
+
+def small(dimension, changes=None):
+    """A smooth problem with a varying medium, on an uneven box with unequal cell counts."""
+    axes = "xyz"[:dimension]
+    shifted = " + ".join(f"({x} - 0.3)^2" for x in axes)
+    scenario = {
+        "domain": {
+            "bounds": [[-1, 1], [-0.9, 0.7], [-0.6, 0.9]][:dimension],
+            "cells": {1: [16], 2: [8, 6], 3: [5, 4, 3]}[dimension],
+        },
+        "time": {"final": 0.6, "step": 0.01},
+        "medium": {"sigma": f"2 + sin(pi*x) + 0.5*{axes[-1]}"},
+        "initial": f"exp(-8*({' + '.join(f'{x}^2' for x in axes)}))",
+        "objective": {"kind": "linear", "weight": f"(1 + vx) * exp(-5*({shifted}))"},
+    }
+    return rtegrad.load(scenario, changes)
+
+
+def accurate(scenario, job=rtegrad.gradient, refine=None):
+    """The high-order finite-volume answer, refined."""
+    usual, velocities = {1: (12, 64), 2: (8, 64), 3: (4, 128)}[scenario.sigma.ndim]
+    scheme = {"order": 5, "refine": refine or usual, "velocities": velocities}
+    longest = scenario._problem.final_time
+    return job(rtegrad.load(scenario, {"solver.fvm": scheme, "time.step": longest}), method="fvm")
+
+
+def assert_field_agrees(values, stderr, exact, slack=0.005, noise=0.0151):
+    """The error is what the error bars say, and they are too small to hide a bias of 5%."""
+    assert norm(stderr) < noise * norm(exact)
+    assert norm(values - exact) < 2 * norm(stderr) + slack * norm(exact)
+
+
+def assert_number_agrees(value, stderr, exact, slack=0.0):
+    assert stderr < 0.01 * abs(exact)
+    assert abs(value - exact) <= 4 * stderr + slack * abs(exact)
+
+
+def assert_same_bits(first, second):
+    assert first.arrays.keys() == second.arrays.keys()
+    for name, values in first.arrays.items():
+        np.testing.assert_array_equal(values, second.arrays[name], err_msg=name)
+
+
+def command(*arguments, **options):
+    line = [*COMMAND, *map(str, arguments)]
+    return subprocess.run(line, capture_output=True, text=True, timeout=300, **options)
+
+
+def summary_of(*arguments, **options):
+    done = command(*arguments, "--json", **options)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}

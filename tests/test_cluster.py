@@ -1,0 +1,154 @@
+"""A real scheduler and worker processes, on loopback."""
+
+import contextlib
+import socket
+import subprocess
+import sys
+import threading
+import time
+
+import pytest
+from distributed import Client
+
+import rtegrad
+from rtegrad._sampling import cluster
+from tests.support import PARTICLE_METHODS, assert_same_bits, small, summary_of
+
+MISFIT = {"objective": {"kind": "density", "target": 0.1}}
+LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+
+
+class Processes(contextlib.ExitStack):
+    def __init__(self):
+        super().__init__()
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = probe.getsockname()[1]
+        self.address = f"tcp://127.0.0.1:{port}"
+        self.scheduler = self.start("scheduler", "--port", str(port))
+        self.client = Client(self.address, timeout=120, set_as_default=False)
+        self.callback(self.client.close, timeout=2)
+        self.workers = []
+
+    def start(self, *arguments):
+        line = [sys.executable, "-m", "dask", *arguments, *LOOPBACK]
+        process = subprocess.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        self.callback(process.wait)
+        self.callback(process.kill)
+        return process
+
+    def add_workers(self, count, *arguments):
+        line = ("worker", self.address, "--nthreads", "1", "--no-nanny", *arguments)
+        self.workers += [self.start(*line) for _ in range(count)]
+        self.client.wait_for_workers(len(self.workers), timeout=120)
+
+
+@pytest.fixture(scope="module")
+def shared():
+    with Processes() as processes:
+        processes.add_workers(2)
+        yield processes
+
+
+@pytest.fixture
+def own():
+    with Processes() as processes:
+        yield processes
+
+
+def when(condition, action):
+    def watch():
+        deadline = time.monotonic() + 200
+        while not condition() and time.monotonic() < deadline:
+            time.sleep(0.01)
+        action()
+
+    thread = threading.Thread(target=watch)
+    thread.start()
+    return thread
+
+
+@pytest.mark.parametrize("method", PARTICLE_METHODS)
+def test_a_cluster_gives_the_bits_of_one_thread(shared, method):
+    scenario = small(2, MISFIT | {"initial": lambda x, y: 1 + x * y, "solver.method": method})
+    for options in ({"particles": 1_000_003}, {"tolerance": 0.1}):
+        spread = rtegrad.gradient(scenario, client=shared.client, **options)
+        assert_same_bits(spread, rtegrad.gradient(scenario, threads=1, **options))
+
+
+def test_a_replicate_of_many_chunks_is_added_in_the_same_order(shared, monkeypatch):
+    monkeypatch.setattr("rtegrad._sampling.chunks._SHORTEST_SECONDS", 1e-4)
+    options = {"method": "pdto", "particles": 200_003}
+    spread = rtegrad.gradient(small(2), scheduler=shared.address, **options)
+    assert_same_bits(spread, rtegrad.gradient(small(2), threads=1, **options))
+
+
+def test_optimize_gives_the_same_bits(shared):
+    scenario = small(2, MISFIT | {"optimize.iterations": 3, "solver.particles": 20_001})
+    assert_same_bits(rtegrad.optimize(scenario, client=shared.client), rtegrad.optimize(scenario))
+
+
+def test_a_workers_error_about_a_formula_reaches_the_user(shared):
+    with pytest.raises(rtegrad.InputError, match=r"objective\.weight"):
+        weight = {"objective.weight": "where(0.5001 < x < 0.5003, log(-x), 1)"}
+        rtegrad.simulate(small(2, weight), client=shared.client)
+
+
+def test_the_workers_option_starts_and_closes_a_cluster(tmp_path):
+    line = ("run", "control_2d", "--no-plots", "--out", tmp_path)
+    folders = [
+        summary_of(*line, *place)["folder"] for place in (("--workers", 2), ("--threads", 1))
+    ]
+    assert_same_bits(*map(rtegrad.read, folders))
+
+
+def test_a_worker_killed_in_mid_run_changes_nothing(own):
+    own.add_workers(2)
+    options = {"method": "pdto", "particles": 30_000_001}
+
+    def each_holds_sums():
+        return all(sum("chunk" in key for key in keys) for keys in own.client.has_what().values())
+
+    killer = when(each_holds_sums, own.workers[0].kill)
+    result = rtegrad.gradient(small(2), client=own.client, **options)
+    assert own.workers[0].poll() is not None
+    killer.join()
+    assert_same_bits(result, rtegrad.gradient(small(2), **options))
+
+
+def test_a_silent_scheduler_is_reported(monkeypatch):
+    monkeypatch.setattr(cluster, "PATIENCE_SECONDS", 1.0)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        with pytest.raises(rtegrad.ClusterError, match="did not answer"):
+            rtegrad.simulate(small(1), scheduler=address)
+
+
+def test_no_workers_and_another_version_are_reported(own, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(cluster, "PATIENCE_SECONDS", 1.0)
+        with pytest.raises(rtegrad.ClusterError, match="no workers"):
+            rtegrad.simulate(small(1), client=own.client)
+    own.add_workers(1, "--preload", "import rtegrad; rtegrad.__version__ = '0.0.1'")
+    with pytest.raises(rtegrad.ClusterError, match=r"has rtegrad 0\.0\.1"):
+        rtegrad.simulate(small(1), client=own.client)
+
+
+def test_a_missing_extra_is_reported(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(rtegrad.InputError, match=r"rtegrad\[dask\]"):
+        rtegrad.simulate(small(1), workers=2)
+
+
+def test_a_lost_scheduler_leaves_optimize_resumable(own, tmp_path):
+    own.add_workers(1)
+    scenario = small(2, MISFIT | {"optimize.iterations": 30, "solver.particles": 2e4})
+
+    def has_iterated():
+        return any(path.stat().st_size > 3000 for path in tmp_path.glob("*/checkpoint.npz"))
+
+    killer = when(has_iterated, own.scheduler.kill)
+    with pytest.raises(rtegrad.ClusterError, match="--resume"):
+        rtegrad.optimize(scenario, scheduler=own.address, out=tmp_path)
+    killer.join()
+    (folder,) = tmp_path.iterdir()
+    assert_same_bits(rtegrad.optimize(resume=folder, plots=False), rtegrad.optimize(scenario))

@@ -1,0 +1,157 @@
+import json
+import os
+import pty
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import rtegrad
+from rtegrad._cli.main import app
+from rtegrad._cli.options import parse_series
+from rtegrad._scenario.bundled import bundled_names
+from tests.support import COMMAND, ROOT, command, summary_of
+
+COMMON = {"format_version", "folder", "method", "objective", "objective_stderr", "relative_stderr"}
+COMMON |= {"seconds", "cpu_seconds", "seed", "version"}
+
+
+@pytest.fixture
+def invoke(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return lambda line, *more: CliRunner().invoke(
+        app, [*line.split(), *more], catch_exceptions=False
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "shown", "arrays"),
+    [
+        ("run inverse_2d --particles 1e4", "objective", {"gradient_stderr", "objective", "y"}),
+        ("simulate slab --particles 1e4", "escaped, x_high", {"density", "readings"}),
+        ("compare --methods fvm,P-OTD --particles 1e4", "time to 1%", {"gradient_stderr_potd"}),
+        ("convergence --N 1e3,5e3 --method coupled", "slope", {"particles", "error_coupled"}),
+        ("convergence control_1d --dt 0.1..0.025", "lost in the noise", {"steps", "error_potd"}),
+        (
+            "optimize design_2d --set optimize.iterations=2",
+            "stopped because",
+            {"objective_history"},
+        ),
+    ],
+)
+def test_each_command_shows_a_table_and_writes_a_folder(invoke, tmp_path, line, shown, arrays):
+    done = invoke(line)
+    assert done.exit_code == 0 and shown in done.stdout
+    (folder,) = (tmp_path / "outputs").iterdir()
+    result = rtegrad.read(folder)
+    assert set(result.summary) >= COMMON and set(result.arrays) >= arrays
+    figures = sorted(folder.glob("*.png"))
+    for path in figures:
+        path.unlink()
+    assert figures and sorted(invoke("plot", str(folder)).stdout.split()) == list(map(str, figures))
+
+
+def test_json_is_all_of_standard_output_and_progress_needs_a_terminal(tmp_path):
+    done = command("simulate", "slab", "--json", "--no-plots", "--seed", 3, "--out", tmp_path)
+    (folder,) = tmp_path.iterdir()
+    assert done.stdout == (folder / "summary.json").read_text() and done.stderr == ""
+    summary = json.loads(done.stdout)
+    assert summary["seed"] == 3 and set(summary["balance"]["escaped"]) == {"x_low", "x_high"}
+    assert not list(folder.glob("*.png"))
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("run inverse_1d --set medium.sigmma=1", "'sigma'"),
+        ("run inverse_1d --set medium.sigma=-1", "medium.sigma"),
+        ("run inverse_1d --set initial=__import__('os')", "initial"),
+        ("run inverse_1d --method potdd", "potd"),
+        ("run inverse_1d --particles many", "solver.particles"),
+        ("run inverse_1d --threads 0", "threads"),
+        ("run inverse_1d --threads 1 --workers 1", "only one"),
+        ("run missing.yaml", "missing.yaml"),
+        ("run slab --method fvm", "slab.yaml:6: initial"),
+        ("check slab --method fvm", "coupled"),
+        ("check inverse_3d --method fvm --set solver.fvm.refine=64", "GB of memory"),
+        ("run inverse_3d --method fvm --set solver.fvm.refine=64", "GB of memory"),
+        ("compare --methods fvm,nope", "nope"),
+        ("convergence --N 1e3..", "--N"),
+        ("convergence --N 0,10", "--N"),
+        ("convergence --N 1e3 --dt 0.1", "only one"),
+        ("convergence --method fvm", "--dt"),
+        ("optimize", "SCENARIO"),
+        ("optimize --resume .", "scenario.yaml"),
+        ("plot .", "summary.json"),
+        ("scenarios invers_1d", "inverse_1d"),
+    ],
+)
+def test_bad_input_gets_one_message_and_status_2(invoke, tmp_path, line, words):
+    done = invoke(line)
+    assert done.exit_code == 2 and done.stdout == ""
+    assert words in done.stderr and len(done.stderr.splitlines()) == 1
+    assert not list(tmp_path.glob("outputs/*"))
+
+
+@pytest.mark.parametrize("name", bundled_names())
+def test_bundled_scenarios_print_and_check(invoke, tmp_path, name):
+    assert name in invoke("scenarios").stdout
+    text = invoke("scenarios", name).stdout
+    assert text == (ROOT / "configs" / f"{name}.yaml").read_text()
+    (tmp_path / "resolved.yaml").write_text(checked := invoke("check", name).stdout)
+    assert "of memory" in checked
+    assert rtegrad.load("resolved.yaml").to_yaml() == rtegrad.load(name).to_yaml()
+
+
+def test_series():
+    assert parse_series("--dt", "0.1..0.0125", 2) == [0.1, 0.05, 0.025, 0.0125]
+    assert parse_series("--N", "1e3,5e3,1_000", 2) == [1000, 5000, 1000]
+    assert np.allclose(parse_series("--N", "1e3..1e6", 10**0.5), np.logspace(3, 6, 7))
+
+
+def test_markup_and_accents_in_a_name_are_shown_as_typed(tmp_path):
+    ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
+    line = ("simulate", "slab", "--no-plots", "--out", tmp_path, "--set", "name='[bold]a[/x] é'")
+    assert "[bold]a[/x] \\xe9" in command(*line, env=ascii_only).stdout
+
+
+def test_help_loads_nothing_heavy():
+    heavy = "{'numpy', 'numba', 'pydantic', 'scipy', 'matplotlib'}"
+    code = f"import sys, rtegrad._cli.main; print({heavy} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+    assert command("--version").stdout == f"rtegrad {rtegrad.__version__}\n"
+
+
+@pytest.mark.parametrize("method", ["coupled", "potd"])
+def test_ctrl_c_keeps_the_estimate_so_far(tmp_path, method):
+    ours, theirs = pty.openpty()
+    line = [*COMMAND, "run", "control_1d", "--method", method, "--tolerance", "1e-6", "--json"]
+    process = subprocess.Popen(
+        [*line, "--out", tmp_path],
+        stdout=subprocess.PIPE,
+        stderr=theirs,
+        env=os.environ | {"TERM": "xterm"},
+    )
+    os.close(theirs)
+    shown = b""
+    while not (b"error " in shown and b" left" in shown):
+        shown += os.read(ours, 4096)
+    process.send_signal(signal.SIGINT)
+    summary = json.loads(process.communicate(timeout=60)[0])
+    os.close(ours)
+    assert process.returncode == 130 and summary["partial"] and not summary["converged"]
+    result = rtegrad.read(summary["folder"])
+    assert abs(result.objective - 0.322535) < 4 * result.objective_stderr + 1e-4
+
+
+def test_it_runs_with_no_display_and_no_place_for_the_cache(tmp_path):
+    # A cache that may only go where the variable says, and that is beneath a file.
+    (tmp_path / "file").touch()
+    environment = {name: value for name, value in os.environ.items() if name != "DISPLAY"}
+    environment["NUMBA_CACHE_LOCATOR_CLASSES"] = "UserProvidedCacheLocator"
+    environment["NUMBA_CACHE_DIR"] = str(tmp_path / "file" / "cache")
+    summary = summary_of("run", "control_1d", "--method", "fvm", "--out", tmp_path, env=environment)
+    assert (tmp_path / summary["folder"] / "gradient.png").exists()
