@@ -62,13 +62,12 @@ def forms():
     beam = {"initial": tissue["experiments"][0]["initial"], "experiments": None}
     detector = {"kind": "detectors", "detectors": [{"position": [-10, 5], "radius": 1}]}
     tissue = rtegrad.load("tomography_2d", beam | {"objective": detector})
-    cases = {
-        "Tissue, a small detector (optical size 200)": tissue,
-        "The same with sigma = 0.02 (optical size 0.4)": rtegrad.load(
-            tissue, {"medium.sigma": 0.02}
-        ),
-        "`shallow` (optical size 5)": rtegrad.load(SHALLOW),
-    }
+    cases = {"`shallow` (optical size 5)": rtegrad.load(SHALLOW)}
+    for anisotropy in (0, 0.9):
+        for sigma in (0.02, 0.25, 1, 10):
+            label = f"A beam and a small detector, g = {anisotropy} (optical size {20 * sigma:g})"
+            medium = {"medium.sigma": sigma, "medium.anisotropy": anisotropy}
+            cases[label] = rtegrad.load(tissue, medium)
     for sigma, anisotropy in ((3, 0), (100, 0), (3, 0.9), (100, 0.9)):
         label = f"Displacement in 2D, g = {anisotropy} (optical size {sigma})"
         cases[label] = rtegrad.load(displacement_scenario(2, sigma, anisotropy, 0, 1, cells=20))
@@ -84,7 +83,7 @@ def forms():
                 plain = rtegrad.load(
                     scenario, {"medium.absorption": None, "truth": None, "optimize": None}
                 )
-                runs = [rtegrad.gradient(plain, particles=n, threads=1) for n in (100, 3e5)]
+                runs = [rtegrad.gradient(plain, particles=n, threads=1) for n in (100, 1e5)]
             costs.append(runs[1].cpu_seconds * np.sum(runs[1].gradient_stderr ** 2))
         rows.append([label, f"{costs[0] / costs[1]:.2g}", chosen.split()[3].strip(",.")])
     return table(["Case", "Cost of branching over that of the score", "`coupled` uses"], rows)

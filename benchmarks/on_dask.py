@@ -1,4 +1,4 @@
-"""Dask workers against threads, and what the chunks' times and sizes project for a large cluster."""
+"""Dask workers against threads, and what the chunks' times project for a large cluster."""
 
 import threading
 import time
@@ -68,7 +68,7 @@ def measure():
 
 
 def projection(particle_seconds, overhead):
-    """A round takes as long as the slower of the scheduler and the workers, who take whole chunks."""
+    """A pass is as slow as the slower of the scheduler and the workers, who take whole chunks."""
     rows = []
     for particles in (1e10, 1e11, 1e12):
         work, row = particles * particle_seconds, [f"{particles:.0e}"]

@@ -1,4 +1,4 @@
-"""Clocks and scales. The machine may be noisy, so rivals are timed in turn and compared by ratios."""
+"""Time and memory. A machine may be noisy, so rivals are timed in turn and compared by ratios."""
 
 import json
 import os

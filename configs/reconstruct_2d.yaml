@@ -22,5 +22,5 @@ optimize:
   unknowns: [sigma]
   goal: minimize
   bounds: [0, 10]
-  iterations: 150
+  iterations: 120
   regularization: {kind: h1, weight: 0}

@@ -17,6 +17,8 @@ from rtegrad._transport.world import World
 _LEAST_SOURCE_SHARE = 0.01
 # Up to this many collisions on a path, ghosts pay even where they do not stay near the particle.
 _THIN_DEPTH = 1.0
+# Beyond this many, the score wins even for a payoff at the final time.
+_THICK_DEPTH = 64.0
 
 
 def choose_form(problem: Problem, experiment: Experiment, world: World) -> Estimator:
@@ -29,8 +31,9 @@ def choose_form(problem: Problem, experiment: Experiment, world: World) -> Estim
     ):
         return TwoSided(problem, experiment, world, source.field)
     reach = min(typical_path_length(problem), float(problem.grid.extent.max()))
-    forked = problem.medium.sigma * reach < _THIN_DEPTH
-    if not detects:
+    depths = problem.medium.sigma * reach
+    forked = depths < _THIN_DEPTH
+    if not detects and np.median(depths) < _THICK_DEPTH:
         forked = np.ones_like(forked)
     return FromSource(problem, experiment, world, forked)
 

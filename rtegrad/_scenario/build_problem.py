@@ -129,7 +129,7 @@ def _search(given: schema.Optimize, context: Context) -> Search:
     pairs = [bounds if isinstance(bounds, list) else getattr(bounds, name) for name in unknowns]
     smoothing = given.smoothing
     if smoothing is None:
-        smoothing = context.resolved["optimize.smoothing"] = float(context.grid.extent.max()) / 16
+        smoothing = context.resolved["optimize.smoothing"] = float(context.grid.extent.max()) / 12
     return Search(
         unknowns=unknowns,
         goal=given.goal,

@@ -16,7 +16,7 @@ from rtegrad._model.settings import Solver
 from rtegrad._studies.optimize.landscape import Evaluation, Finished, Landscape, State
 
 _FIRST_STEP = 0.1  # the largest change of a variable
-_SMOOTH_WIDTH = 0.6  # the smoothing acts twice, on the gradient and on the change
+_SMOOTH_WIDTH = 0.5  # the smoothing acts twice, on the gradient and on the change
 _REMEMBERED = ("marks", "totals", "slopes")
 
 
@@ -68,7 +68,7 @@ class _Search:
         self._accept(landscape.start)
 
     def run(self, width: float, iterations: int) -> int:
-        """Descend from the last iterate, by changes smoothed over `width`; return SciPy's status."""
+        """Descend from the last iterate, by changes smoothed over `width`; return the status."""
         landscape, origin = self._landscape, self._variables
         first_slope = landscape.smoothed(self._evaluate(origin)[1], width)
         unit = float(np.abs(first_slope).max()) / _FIRST_STEP or 1.0

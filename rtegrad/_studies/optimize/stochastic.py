@@ -2,7 +2,8 @@
 
 Noise defeats a line search. So each step follows a smoothed gradient with momentum, has a length
 set by the recent size of that gradient, and shrinks on a schedule. The scale of J cancels. The
-sample grows whenever the smoothed gradient is no longer clear of its noise.
+sample grows whenever the smoothed gradient is no longer clear of its noise. Large values move
+faster than small ones, which lets an inclusion gather in one place.
 """
 
 import math
@@ -22,7 +23,8 @@ _GROWTH = 1.05
 _NOISE_WANTED = 0.7  # relative to the smoothed gradient, unless solver.tolerance says otherwise
 _MOMENTUM = 0.9
 _MEMORY = 0.9  # of the gradient's size
-_STEP = 0.1  # the largest change of a variable in a full step
+_STEP = 0.4  # the largest change of a variable in a full step
+_FLOOR = 0.25  # variables move in proportion to their values plus this
 _WARM_UP = 5  # iterations
 _LAST_WIDTH = 0.6  # of the smoothing, as a share of the first
 
@@ -59,8 +61,9 @@ def _stepped(landscape: Landscape, solver: Solver, state: State, evaluation: Eva
     progress = iteration / landscape.search.iterations
     width = _LAST_WIDTH**progress
     free = landscape.free(variables, evaluation.slope)
+    reach = _FLOOR + variables
     slope, noise = (
-        landscape.smoothed(values * free, width) for values in (evaluation.slope, evaluation.noise)
+        reach * landscape.smoothed(values * free * reach, width) for values in (evaluation.slope, evaluation.noise)
     )
 
     peaks = np.abs(slope).max(axis=tuple(range(1, slope.ndim)), keepdims=True)
