@@ -57,12 +57,12 @@ def own():
 
 def when(condition, action):
     def watch():
-        deadline = time.monotonic() + 200
+        deadline = time.monotonic() + 90
         while not condition() and time.monotonic() < deadline:
             time.sleep(0.01)
         action()
 
-    thread = threading.Thread(target=watch)
+    thread = threading.Thread(target=watch, daemon=True)
     thread.start()
     return thread
 

@@ -121,7 +121,7 @@ def started(tmp_path, method, iterations):
     """A running optimization that has finished a few iterations, and its folder."""
     scenario = quick({"solver.method": method, "optimize.iterations": iterations, "truth.noise": 0})
     path = tmp_path / "scenario.yaml"
-    path.write_text(rtegrad.load(scenario, {"solver.fvm.refine": 3}).to_yaml())
+    path.write_text(scenario.to_yaml())
     line = [*COMMAND, "optimize", path, "--out", tmp_path / "out", "--no-plots"]
     process = subprocess.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
     while process.poll() is None:

@@ -213,6 +213,10 @@ def test_leaping_over_uniform_regions_changes_nothing():
     assert leaping.objective == pytest.approx(crossing.objective, rel=1e-6)
 
 
+def test_a_detector_that_sees_nothing_is_announced():
+    assert "No path reached" in rtegrad.gradient(beamed(2, {"time.final": 1})).warnings[0]
+
+
 def test_a_beams_spot_is_uniform_and_as_wide_as_asked():
     changes = {"medium.sigma": 0, "initial.direction": [1, 0, 0], "initial.width": 0.8}
     detectors = [{"position": [1, 0, 0], "radius": radius} for radius in (0.2, 0.4001)]

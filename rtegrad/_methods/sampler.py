@@ -12,7 +12,7 @@ import numpy as np
 from rtegrad._methods.estimate import Estimate, Gradient, Request, Solution
 from rtegrad._methods.estimator import Estimator
 from rtegrad._model.arrays import Array, dot
-from rtegrad._model.objectives import awaits_data, measurement_per_mass, misfit_of
+from rtegrad._model.objectives import Detectors, awaits_data, measurement_per_mass, misfit_of
 from rtegrad._sampling.allocation import SURVEY, guide_from
 from rtegrad._sampling.chunks import Sums, absorb, even_parts, split
 from rtegrad._sampling.executor import add_up
@@ -131,13 +131,16 @@ class Sampler:
             replicates = estimator.gradient_replicates(self._sums, self._counts)
             shaped = replicates.reshape(*replicates.shape[:2], *grid.cells)
             gradient = Gradient.mean_of(shaped, grid.cell_volume)
+        warnings = estimator.warnings(int(self._counts.sum()))
+        if isinstance(estimator.objective, Detectors):
+            warnings += _unread(solution.measurement.value)
         return Estimate(
             (solution,),
             self._objective(measurements),
             gradient,
             self.samples,
             notes=tuple(estimator.notes()),
-            warnings=tuple(estimator.warnings(int(self._counts.sum()))),
+            warnings=tuple(warnings),
         )
 
     def _objective(self, measurements: Array) -> Measured | None:
@@ -185,6 +188,16 @@ class Sampler:
             if learn:
                 absorb(self._surveys[stage], survey)
         return results
+
+
+def _unread(readings: Array) -> list[str]:
+    dark = np.flatnonzero(~readings.any(axis=1)).tolist()
+    if not dark:
+        return []
+    return [
+        f"No path reached the detectors numbered {dark} in time, so their error bars of zero mean "
+        "nothing. Use more particles, a larger radius or a later time."
+    ]
 
 
 def _pooled(replicates: Array, counts: Array) -> Measured:

@@ -6,6 +6,7 @@ import contextlib
 import importlib
 import logging
 import pickle
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -66,7 +67,7 @@ def own_client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
             )
             stack.callback(_close, address)
         try:
-            client = distributed.Client(address, timeout=PATIENCE_SECONDS, set_as_default=False)
+            client = _connect(distributed, address)
         except (ValueError, TypeError) as error:
             raise InputError(
                 f"scheduler: {scheduler!r} is not an address ({error}). Give one such as "
@@ -79,6 +80,21 @@ def own_client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
             ) from None
         stack.callback(_close, client)
         yield client
+
+
+def _connect(distributed: Any, address: Any) -> Any:
+    """Dask's own timeout does not cover a port that accepts the connection and stays silent."""
+    connecting: concurrent.futures.Future[Any] = concurrent.futures.Future()
+
+    def connect() -> None:
+        try:
+            client = distributed.Client(address, timeout=PATIENCE_SECONDS, set_as_default=False)
+            connecting.set_result(client)
+        except Exception as error:
+            connecting.set_exception(error)
+
+    threading.Thread(target=connect, daemon=True).start()
+    return connecting.result(PATIENCE_SECONDS + 1)
 
 
 def _close(closable: Any) -> None:
@@ -117,7 +133,7 @@ class Cluster:
         with self._scheduler_needed():
             if not handle.done():
                 with contextlib.suppress(TimeoutError):
-                    self._distributed.wait([handle], timeout=POLL_SECONDS)
+                    handle.exception(timeout=POLL_SECONDS)  # waits, and fetches no sums
             if handle.status in ("error", "cancelled"):
                 handle.result(timeout=PATIENCE_SECONDS)
         return handle if handle.status == "finished" else None

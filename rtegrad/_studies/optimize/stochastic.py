@@ -63,7 +63,8 @@ def _stepped(landscape: Landscape, solver: Solver, state: State, evaluation: Eva
     free = landscape.free(variables, evaluation.slope)
     reach = _FLOOR + variables
     slope, noise = (
-        reach * landscape.smoothed(values * free * reach, width) for values in (evaluation.slope, evaluation.noise)
+        reach * landscape.smoothed(values * free * reach, width)
+        for values in (evaluation.slope, evaluation.noise)
     )
 
     peaks = np.abs(slope).max(axis=tuple(range(1, slope.ndim)), keepdims=True)
