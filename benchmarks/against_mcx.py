@@ -54,7 +54,7 @@ def run_peer(peer, seconds, **settings):
 def peer_cube60(peer):
     beam = {"srcpos": [29, 29, 0], "srcdir": [0, 0, 1], "issavedet": 0}
     found = run_peer(peer, 5e-9, prop=[[0, 0, 1, 1], [0.005, 1, 0.01, 1.37]], **beam)
-    return found["stat"]["energyabs"] / found["stat"]["energytot"]
+    return 0.005 * found["flux"].sum(dtype=float) / PHOTONS
 
 
 def peer_shallow(peer, seed=1, photons=PHOTONS):

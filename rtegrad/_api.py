@@ -81,7 +81,8 @@ def optimize(
     `resume` continues in the folder of an earlier call. Its scenario is then the default, and
     only `optimize.iterations` and `solver.max_seconds` may differ from it.
     """
-    from rtegrad._studies.optimize.job import Optimization, State, ensure_ready
+    from rtegrad._studies.optimize.job import Optimization, ensure_ready
+    from rtegrad._studies.optimize.landscape import State
 
     resumed = None if resume is None else Path(resume).expanduser().absolute()
     source = resumed if scenario is None else scenario

@@ -20,8 +20,8 @@ from rtegrad._transport import paths, tallies
 from rtegrad._transport.launching import build_launcher
 from rtegrad._transport.world import Ends, Particles, World
 
-_LARGEST_BATCH = 32000  # paths; no power of two, so that an array's rows do not share cache sets
-_BATCH_SECONDS = 0.05
+LARGEST_BATCH = 32000  # paths; no power of two, so that an array's rows do not share cache sets
+BATCH_SECONDS = 0.05
 
 
 class Estimator:
@@ -44,7 +44,7 @@ class Estimator:
         self.coefficients = len(problem.medium.coefficients)
         self.launcher = build_launcher(experiment.source, problem.grid)
         self.path_seconds = modelled_path_seconds(problem)
-        self.batch = int(min(max(_BATCH_SECONDS / self.path_seconds, 64), _LARGEST_BATCH))
+        self.batch = int(min(max(BATCH_SECONDS / self.path_seconds, 64), LARGEST_BATCH))
         self.shape = measurement_shape(self.objective, self.grid)
         if isinstance(self.objective, Detectors):
             detectors = self.objective

@@ -68,9 +68,11 @@ def memory_needed(problem: Problem, solver: Solver, gradient: bool, threads: int
     replicates = 16 if max(grid.size, *entries) > 50_000 else 32
     kept = [8 * replicates * (grid.size * (1 + fields) + count) for count in entries]
     needed = sum(kept) + 3 * max(kept) + threads * (2**24 + 100 * grid.size)
+    if solver.method != "coupled":
+        needed += 16 * problem.steps * threads
     if solver.method == "potd" and gradient:
         shape = potd.table_shape(problem, solver.particles)
-        tables = potd.Potd.most_replicates * (len(entries) + 1) + 3 * threads
+        tables = potd.Potd.most_replicates * (len(entries) + 2) + 3 * threads
         needed += 8 * math.prod(shape) * tables
     return _PROGRAM_BYTES + needed
 

@@ -9,7 +9,7 @@ from rtegrad._model import velocity
 from rtegrad._model.arrays import Array
 from rtegrad._model.problem import Experiment, Problem
 from rtegrad._sampling.chunks import Chunk, Sums
-from rtegrad._transport import stepping, tallies
+from rtegrad._transport import step_block, stepping, tallies
 from rtegrad._transport.world import World
 
 _TABLE_BYTES = 2**25  # of one replicate; beyond this, neighbouring steps share a time slot
@@ -46,13 +46,13 @@ class Potd(Stepped):
         self.table_shape = table_shape(problem, particles)
 
     def differentiate(self, guide: Array | None, worth: Array, chunk: Chunk) -> Sums:
-        sums, scratch = self.new_sums(), stepping.new_scratch(self.steps)
+        sums, scratch = self.new_sums(), step_block.new_scratch(self.steps)
         slots, bins, cells, _ = self.table_shape
         table = sums["table"] = np.zeros((slots, bins * cells, 2))
         bands, sectors = (*velocity.bin_shape(self.grid.dimension, bins), 1)[:2]
         for particles, key, _, payoffs in self.sweep(sums, worth, chunk):
             first_bins = velocity.bin_index(particles.directions, bins)
-            tally = stepping.BinTally(payoffs, first_bins, (bands, sectors), table)
+            tally = step_block.BinTally(payoffs, first_bins, (bands, sectors), table)
             stepping.march(self.world, self.steps, particles, key, scratch, None, None, tally)
         return sums
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from rtegrad._methods.estimator import Estimator
+from rtegrad._methods.estimator import BATCH_SECONDS, LARGEST_BATCH, Estimator
 from rtegrad._model.arrays import Array
 from rtegrad._model.problem import Experiment, Problem
 from rtegrad._sampling.chunks import Chunk, Sums
-from rtegrad._transport import stepping
+from rtegrad._transport import step_block, stepping
 from rtegrad._transport.world import Ends, Particles, World
 
 _COARSE_STEP_DEPTH = 0.2
@@ -15,14 +15,14 @@ _COARSE_STEP_DEPTH = 0.2
 class Stepped(Estimator):
     def __init__(self, problem: Problem, experiment: Experiment, world: World) -> None:
         super().__init__(problem, experiment, world)
-        self.steps = stepping.build_steps(world, problem.steps)
+        self.steps = step_block.build_steps(world, problem.steps)
         candidates = problem.steps * min(self.steps.candidate_rate, 1.0)
         self.path_seconds = 25e-9 + 8e-9 * candidates + 0.3e-9 * problem.steps
-        self.batch = int(min(max(0.05 / self.path_seconds, 4), 32000))
+        self.batch = int(min(max(BATCH_SECONDS / self.path_seconds, 4), LARGEST_BATCH))
 
     def propagate(self, particles: Particles, key: np.uint64) -> Ends:
         ends = Ends.empty(self.grid.dimension, len(particles.masses))
-        scratch = stepping.new_scratch(self.steps)
+        scratch = step_block.new_scratch(self.steps)
         stepping.march(self.world, self.steps, particles, key, scratch, ends, None, None)
         return ends
 
@@ -48,10 +48,10 @@ class Pdto(Stepped):
     """Scores the derivative of each path's log-probability, times its payoff."""
 
     def differentiate(self, guide: Array | None, worth: Array, chunk: Chunk) -> Sums:
-        sums, size, scratch = self.new_sums(), self.grid.size, stepping.new_scratch(self.steps)
-        visits, collisions = np.zeros(size * stepping.VISIT_COLUMNS), np.zeros(size)
+        sums, size, scratch = self.new_sums(), self.grid.size, step_block.new_scratch(self.steps)
+        visits, collisions = np.zeros(size * step_block.VISIT_COLUMNS), np.zeros(size)
         for particles, key, _, payoffs in self.sweep(sums, worth, chunk):
-            tally = stepping.PathTally(payoffs, visits, collisions)
+            tally = step_block.PathTally(payoffs, visits, collisions)
             stepping.march(self.world, self.steps, particles, key, scratch, None, tally, None)
         # A step scores -1, or alpha / (1 - alpha) = 1 / (1 - alpha) - 1 on a collision.
         visits = visits.reshape(size, -1).sum(axis=1)

@@ -72,7 +72,7 @@ def add_up(
     try:
         for group, (chunks, arguments) in enumerate(groups):
             for chunk in chunks:
-                while len(flying) >= 3 * executor.width + 2:
+                while len(flying) >= max(3 * executor.width + 2, len(groups)):
                     retire_oldest()
                 flying.append((group, chunk.size, executor.submit(function, *arguments, chunk)))
         while flying:
@@ -111,21 +111,27 @@ class Threads:
         self.width = count or available_cores()
         self._pool = concurrent.futures.ThreadPoolExecutor(self.width, "rtegrad")
         self._cancelled = threading.Event()
+        self._newest: deque[Any] = deque(maxlen=2 * self.width + 1)
 
     def share(self, value: Any) -> Any:
         return value
 
     def submit(self, function: Callable[..., Sums], *arguments: Any) -> Any:
-        return self._pool.submit(_run, self._cancelled, function, arguments)
+        self._newest.append(self._pool.submit(_run, self._cancelled, function, arguments))
+        return self._newest[-1]
 
     def wait(self, handle: Any) -> Sums | None:
-        finished = concurrent.futures.wait([handle], POLL_SECONDS).done
-        return handle.result() if finished else None
+        if not handle.done():
+            # Waking disturbs the workers, so sleep until their queue runs low.
+            later = handle in self._newest or self._newest[0].done()
+            concurrent.futures.wait([handle if later else self._newest[0]], POLL_SECONDS)
+        return handle.result() if handle.done() else None
 
     def add(self, left: Sums, right: Sums) -> Sums:
         return absorb(left, right)
 
     def fetch(self, nodes: list[Sums]) -> list[Sums]:
+        self._newest.clear()
         return nodes
 
     def cancel(self, handles: list[Any]) -> None:

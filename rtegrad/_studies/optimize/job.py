@@ -15,7 +15,7 @@ from rtegrad._model.objectives import Detectors, PhaseSpace, misfit_of
 from rtegrad._model.problem import Problem
 from rtegrad._scenario.scenario import Scenario
 from rtegrad._studies.optimize import quasi_newton, stochastic
-from rtegrad._studies.optimize.landscape import Evaluation, Landscape, check_start
+from rtegrad._studies.optimize.landscape import Evaluation, Landscape, State, check_start
 from rtegrad._studies.result import (
     Interrupted,
     Result,
@@ -26,8 +26,6 @@ from rtegrad._studies.result import (
     solution_arrays,
 )
 from rtegrad._studies.simulated import filled_in, simulated_data
-
-State = dict[str, Array]  # a checkpoint: "data/N" and "search/NAME" arrays, and "notes"
 
 _FINAL_PATHS = 16  # for each of solver.particles: they cost far less than a gradient's samples
 
@@ -42,6 +40,8 @@ def ensure_ready(scenario: Scenario, request: Request) -> None:
 
 
 class Optimization:
+    """Its state is a checkpoint's: `data/N` for simulated targets, `search/NAME`, and `notes`."""
+
     def __init__(
         self, scenario: Scenario, request: Request, state: State, store: Callable[[State], None]
     ) -> None:
