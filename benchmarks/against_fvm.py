@@ -39,20 +39,25 @@ def crossover():
             found = rtegrad.gradient(rtegrad.load(scenario, fvm_settings(*scheme))).gradient
             if (error := relative_distance(found, exact)) < 0.01:
                 break
-        line = f"run {name} --set domain.cells={cells} --set time.step=0.5 --json --no-plots"
+        line = f"run {name} --set domain.cells={cells} --set time.step=0.5 --threads 1 --no-plots"
         keys = zip(("order", "refine", "velocities"), scheme, strict=True)
         flags = "".join(f" --set solver.fvm.{key}={value}" for key, value in keys)
-        row = [f"`{name}`, {cells}^{exact.ndim}"]
-        for tail in (f"--method fvm{flags}", "--method coupled --tolerance 0.01"):
-            run = whole_process(f"{line} --threads 1 {tail}")
-            # Start-up is left out by taking off the time of the same job on a tiny grid.
-            tiny = whole_process(f"{line} --threads 1 {tail} --set domain.cells=2 --tolerance 0.9")
-            seconds = run.summary["cpu_seconds"] - tiny.summary["cpu_seconds"]
-            row += [
-                f"{seconds:.2g} s" if seconds > 0.2 else "under 0.2 s",
-                f"{run.megabytes:.0f} MB",
+        tolerance = 0.01 if exact.ndim == 2 else 0.06
+        memories = [
+            f"{whole_process(f'{line} {tail}').megabytes:.0f} MB"
+            for tail in (f"--method fvm{flags}", f"--method coupled --tolerance {4 * tolerance}")
+        ]
+        exactly = rtegrad.gradient(rtegrad.load(scenario, fvm_settings(*scheme)), threads=1)
+        rtegrad.gradient(scenario, method="coupled", particles=1e5)
+        sampled = rtegrad.gradient(scenario, method="coupled", tolerance=tolerance, threads=1)
+        seconds = sampled.cpu_seconds * (sampled.relative_stderr / 0.01) ** 2
+        rows.append(
+            [
+                f"`{name}`, {cells}^{exact.ndim}",
+                *(f"{exactly.cpu_seconds:.2g} s", memories[0], f"{seconds:.3g} s", memories[1]),
+                f"{scheme}, {error:.2%}",
             ]
-        rows.append([*row, f"{scheme}, {error:.2%}"])
+        )
     header = ["Scenario", "`fvm`", "Memory", "`coupled`", "Memory"]
     return table([*header, "`fvm`: (order, refine, velocities), error"], rows)
 

@@ -29,11 +29,11 @@ def growth():
     rows = []
     for method in METHODS:
         one = {"method": method, "threads": 1}
-        long = one | {"particles": 2e7 if method != "coupled" else 5e6}
+        long = one | {"particles": 1e7 if method == "pdto" else 5e6}
         larger = ({"solver.particles": 1e7}, {"time.step": 0.001}, {"domain.cells": [126, 127]})
         peaks = [
             whole_process(f"run inverse_2d --method {method} --particles {count}").megabytes
-            for count in ("1e6", "1e7", "1e8")
+            for count in ("1e6", "1e7", "3e7")
         ]
         rows.append(
             [
@@ -44,7 +44,7 @@ def growth():
             ]
         )
     header = ["Method", "Speed on 2 threads", "Time, 10x particles", "10x steps", "10x cells"]
-    return table([*header, "Peak MB at N = 1e6, 1e7, 1e8"], rows)
+    return table([*header, "Peak MB at N = 1e6, 1e7, 3e7"], rows)
 
 
 def dense_cell():
@@ -66,8 +66,8 @@ def commands():
         "run inverse_2d": REPEATS,
         "compare --methods fvm,potd,pdto": 3,
         "convergence --N 1e3..1e6": 3,
-        "run inverse_3d --set domain.cells=64 --method coupled": 2,
-        "run inverse_3d --set domain.cells=64 --method pdto": 2,
+        "run inverse_3d --set domain.cells=64 --method coupled": 1,
+        "run inverse_3d --set domain.cells=64 --method pdto": 1,
     }
     for line, repeats in lines.items():
         runs = [whole_process(line) for _ in range(repeats + 1)][1:]

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
 
 from rtegrad._model.arrays import Array
 from rtegrad._model.grid import AXES
 
 _MOST_COLUMNS = 5
+_SPIKE = 10  # a peak this far above the rest, as at a beam, would hide it on a linear scale
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,8 @@ def field_figure(title: str, bounds: Array, groups: Sequence[Group]) -> Figure:
                 drawn.append(axes)
         shrink = 0.85 if len(cuts) * bands == 1 else 0.6
         bar = figure.colorbar(image, ax=drawn, label=group.quantity, shrink=shrink, aspect=25)
-        bar.formatter.set_powerlimits((-3, 4))  # type: ignore[attr-defined]
+        if isinstance(bar.formatter, ScalarFormatter):
+            bar.formatter.set_powerlimits((-3, 4))
     return figure
 
 
@@ -120,7 +124,10 @@ def _colour_scale(group: Group) -> dict[str, Any]:
     values = np.nan_to_num(np.array([panel.values for panel in group.panels]))
     if group.signed:
         limit = float(np.abs(values).max()) or 1.0
-        return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "interpolation": "nearest"}
+        scale = Normalize(-limit, limit)
+        if values.any() and limit > _SPIKE * np.quantile(np.abs(values[values != 0]), 0.99):
+            scale = SymLogNorm(10 ** math.floor(math.log10(limit) - 2), vmin=-limit, vmax=limit)
+        return {"cmap": "RdBu_r", "norm": scale, "interpolation": "nearest"}
     low, high = float(values.min()), float(values.max())
     high = high if high > low else low + (abs(low) or 1.0)
     return {"cmap": "viridis", "vmin": low, "vmax": high, "interpolation": "nearest"}
