@@ -1,6 +1,5 @@
 """The base of the schema: a mapping that is strict, and that keeps its valid keys."""
 
-import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, get_args
@@ -113,10 +112,11 @@ def _sections_in(annotation: Any) -> Iterator[type[Section]]:
         yield annotation
 
 
-@functools.cache
-def _homes(root: type[Section]) -> dict[str, str]:
-    """The first dotted key that ends in each name."""
-    return {key.rpartition(".")[2]: key for key in reversed(list(root.all_keys()))}
+def _homes(root: type[Section], name: str) -> str:
+    """The shallowest dotted keys that end in a name, as alternatives."""
+    keys = dict.fromkeys(key for key in root.all_keys() if key.rpartition(".")[2] == name)
+    depth = min((key.count(".") for key in keys), default=0)
+    return " or ".join(key for key in keys if key.count(".") == depth)
 
 
 def _unknown_key(name: str, meant: str | None, section: type[Section], root: type[Section]) -> str:
@@ -127,8 +127,8 @@ def _unknown_key(name: str, meant: str | None, section: type[Section], root: typ
     if ":" in name:
         return "unknown key. Put a space after the colon."
     advice = f"Did you mean '{meant}'?" if meant else ""
-    if not meant and section is root and name in _homes(root):
-        advice = f"Did you mean {_homes(root)[name]}? Check the indentation."
+    if not meant and section is root and (homes := _homes(root, name)):
+        advice = f"Did you mean {homes}? Check the indentation."
     return f"unknown key. {advice or 'Remove or move it.'} " + (
         f"The keys here are: {', '.join(section.model_fields)}."
     )

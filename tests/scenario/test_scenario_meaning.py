@@ -62,7 +62,7 @@ def test_defaults():
     scenario = load(BASE)
     assert scenario._solver == Solver("coupled", 10**6, 1, 0, None, None, Scheme(1, 1, 32))
     assert scenario._search == Search(
-        ("sigma",), "minimize", ((0, math.inf),), 100, 2 / 12, "h1", 0
+        ("sigma",), "minimize", ((0, math.inf),), 100, 3 / 12, "h1", 0
     )
     assert (scenario._problem.steps, scenario._problem.listed) == (100, False)
     assert scenario._problem.grid.periodic == (False, True)
