@@ -35,6 +35,7 @@ class Estimator:
     most_replicates = 32
     measures_too = True  # the gradient's particles also measure the forward solution
     balances = False  # its budget covers the misfit's pass too, and a pilot divides it
+    misfit_paths = 1.0  # otherwise, that pass has this many paths for each of the budget
     gradient_cost = 2.0  # of one sample, in forward paths
 
     def __init__(self, problem: Problem, experiment: Experiment, world: World) -> None:

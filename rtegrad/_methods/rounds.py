@@ -30,6 +30,13 @@ class _TimeUp(Exception):
     pass
 
 
+def _observed_power(earlier: int, earlier_error: float, taken: int, error: float) -> float:
+    """Samples needed grow as this power of the precision: 2, or less with Sobol points."""
+    if taken < 2 * earlier or not 0 < error < earlier_error < math.inf:
+        return 2.0
+    return min(max(math.log(taken / earlier) / math.log(earlier_error / error), 1.5), 2.0)
+
+
 class Rounds:
     """One run of a particle method."""
 
@@ -78,6 +85,7 @@ class Rounds:
         size = int(min(max(2**15, 48 * cells), max(0.25 / self._sample_seconds, 1024)))
         self._run_pilots(4 * size)
         enough = min(_SAMPLES_TO_TELL_ZERO, _SECONDS_TO_TELL_ZERO / self._sample_seconds)
+        before = (1, 0.0)
         while True:
             self._advance(size)
             estimate, taken = self._estimate(), self._taken
@@ -93,7 +101,8 @@ class Rounds:
                     f"Did not converge: {what} is zero, or cannot be told from zero after "
                     f"{taken:.3g} samples, so no relative error can be reached."
                 )
-            self._expected = min(taken * min(error / (_AIMED * tolerance), 1e6) ** 2, 1e18)
+            power, before = _observed_power(*before, taken, error), (taken, error)
+            self._expected = min(taken * min(error / (_AIMED * tolerance), 1e6) ** power, 1e18)
             if not math.isfinite(error):
                 self._expected = enough
             self._detail = f"error {percent(error)}"

@@ -91,7 +91,8 @@ class Sampler:
             paths = int(budget * self._misfit_share * estimator.gradient_cost)
             samples = budget - int(budget * self._misfit_share)
         else:
-            paths, samples = budget * (self._misfit is not None), budget
+            share = 1 if self._request.rough else estimator.misfit_paths
+            paths, samples = math.ceil(budget * share) * (self._misfit is not None), budget
         least = self._replicates * estimator.parts
         worth_of_path = budget / (paths + samples * estimator.gradient_cost)
         sums = self._sums

@@ -6,7 +6,7 @@ from rtegrad._methods.estimator import BATCH_SECONDS, LARGEST_BATCH, Estimator
 from rtegrad._model.arrays import Array
 from rtegrad._model.problem import Experiment, Problem
 from rtegrad._sampling.chunks import Chunk, Sums
-from rtegrad._transport import step_block, stepping
+from rtegrad._transport import step_block, step_visits, stepping
 from rtegrad._transport.world import Ends, Particles, World
 
 _COARSE_STEP_DEPTH = 0.2
@@ -47,11 +47,14 @@ class Stepped(Estimator):
 class Pdto(Stepped):
     """Scores the derivative of each path's log-probability, times its payoff."""
 
+    misfit_paths = 0.5  # the score's own noise far outweighs the misfit's
+
     def differentiate(self, guide: Array | None, worth: Array, chunk: Chunk) -> Sums:
         sums, size, scratch = self.new_sums(), self.grid.size, step_block.new_scratch(self.steps)
-        visits, collisions = np.zeros(size * step_block.VISIT_COLUMNS), np.zeros(size)
+        visits, collisions = np.zeros(size * step_visits.COLUMNS), np.zeros(size)
+        queues = step_visits.new_queues()
         for particles, key, _, payoffs in self.sweep(sums, worth, chunk):
-            tally = step_block.PathTally(payoffs, visits, collisions)
+            tally = step_visits.PathTally(payoffs, visits, collisions, *queues)
             stepping.march(self.world, self.steps, particles, key, scratch, None, tally, None)
         # A step scores -1, or alpha / (1 - alpha) = 1 / (1 - alpha) - 1 on a collision.
         visits = visits.reshape(size, -1).sum(axis=1)

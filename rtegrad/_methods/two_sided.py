@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rtegrad._methods.estimator import Estimator
+from rtegrad._methods.estimator import Estimator, typical_path_length
 from rtegrad._model import velocity
 from rtegrad._model.arrays import Array
 from rtegrad._model.fields import Field
@@ -16,12 +16,15 @@ from rtegrad._transport import fans, tallies
 from rtegrad._transport.lanes import WIDTH
 from rtegrad._transport.world import Ends, World
 
+_DIFFUSE_DEPTH = 2.5  # transport mean free paths
+_DENSE = 128  # samples a cell
+
 
 class TwoSided(Estimator):
     """Flies back from a point to evaluate f_in, and on from it to evaluate the payoff.
 
     A sample is one set of paths each way. Several may share a point: n sets each way give n^2
-    products, which pays once the points are dense enough.
+    products, which pays where paths scatter often and the points are dense enough.
     """
 
     measures_too = False
@@ -32,6 +35,8 @@ class TwoSided(Estimator):
     def __init__(self, problem: Problem, experiment: Experiment, world: World, f_in: Field) -> None:
         super().__init__(problem, experiment, world)
         self.f_in = f_in
+        depth = world.sigma.mean() * (1 - world.anisotropy) * typical_path_length(problem)
+        self.diffuse = depth >= _DIFFUSE_DEPTH
         self.sobol = fans.sobol_points(problem.grid.dimension)
 
     def worthwhile_paths(self, count: int) -> int:
@@ -61,7 +66,8 @@ class TwoSided(Estimator):
 
     def differentiate(self, guide: Array | None, worth: Array, chunk: Chunk) -> Sums:
         size = self.grid.size
-        repeats = 8 if chunk.total >= 512 * size else 4 if chunk.total >= 128 * size else 1
+        shared = self.diffuse and chunk.total >= _DENSE * size
+        repeats = fans.MOST_REPEATS if shared else 1
         points = chunk.in_groups_of(repeats)
         edges, shares = deal(guide, size, points.total, chunk.shared_keys(1)[0])
         sums, table = self._new_survey(self.coefficients), self.payoff_table(worth)

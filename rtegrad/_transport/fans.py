@@ -29,30 +29,25 @@ from rtegrad._transport.lanes import (
     where,
 )
 from rtegrad._transport.scattering import deflected, deflection_at, direction_at
-from rtegrad._transport.streams import (
-    GAMMA,
-    draw,
-    exponential,
-    on_circle,
-    uniform,
-    uniform_pair,
-)
+from rtegrad._transport.streams import GAMMA, draw, exponential, on_circle, uniform, uniform_pair
 from rtegrad._transport.world import Ends, Vector, World, choose
 
 FAN = WIDTH // 2  # directions; the lanes hold two fans
+MOST_REPEATS = 4
 _POINTS = 2**12
 # A point's coordinates come in rows of eight: the time, the origin and the fans' rotations, then
 # for each side the depths and the two coordinates of the turns of eight collisions.
 _ROWS = 8
 _TIME, _ORIGIN, _ROTATIONS, _SIDES = 0, 1, WIDTH, 2 * WIDTH
 _SIDE = 3 * WIDTH
+_SCRIPT = 4 * WIDTH
 
 
 class Samples(NamedTuple):
     sobol: Array
     edges: Array  # the samples of cell j are edges[j] to edges[j + 1]
     first: int
-    repeats: int  # how often each side is traced; a power of two
+    repeats: int  # how often each side is traced; a power of two, up to MOST_REPEATS
     cells: Array  # out: the cell of each sample from `first` on
     flights: Array  # out: how many flights in a row a repeat took
 
@@ -74,8 +69,8 @@ def sobol_points(dimension: int) -> Array:
 
 
 def new_script() -> Array:
-    """Room for the depths and the turns of eight collisions."""
-    return aligned(4 * WIDTH)
+    """Room for the turns and the depths of eight collisions, on each leg of a sample."""
+    return aligned(2 * MOST_REPEATS * _SCRIPT)
 
 
 @kernel
@@ -112,8 +107,9 @@ def trace_fans(
         )
         time = pick(units, _TIME) if both_ways else 1.0
         x, y, z = _spread_fans(world, _shifted(samples.sobol, row + _ROTATIONS, draw(shifts, 1)))
-        flights = 0
-        for leg in range(samples.repeats * (1 + both_ways)):
+        flights, legs = 0, samples.repeats * (1 + both_ways)
+        # All scripts come first, so that their long chains of arithmetic overlap.
+        for leg in range(legs):
             side, repeat = (leg & 1, leg >> 1) if both_ways else (0, leg)
             # A side's repeats take consecutive points, which are spread evenly among themselves.
             at = (point * samples.repeats + repeat) * _ROWS * WIDTH + _SIDES + side * _SIDE
@@ -123,11 +119,14 @@ def trace_fans(
                 _shifted(samples.sobol, at + WIDTH, draw(shifts, number + 1)),
                 _shifted(samples.sobol, at + 2 * WIDTH, draw(shifts, number + 2)),
             )
+            _write_script(world, script, leg, draws, both_ways)
+        for leg in range(legs):
+            side, repeat = (leg & 1, leg >> 1) if both_ways else (0, leg)
             sign = 2.0 * side - 1
             paths = starting(origin, (sign * x, sign * y, sign * z), spread(0.0))
             until = spread(world.length * (1 - time if side else time))
             stream = draw(draw(key, 2 * sample + 1), leg)
-            paths, collisions = _trace(world, paths, until, draws, stream, script, both_ways)
+            paths, collisions = _trace(world, paths, until, stream, script, leg, both_ways)
             flights += collisions
             slot = (index * samples.repeats + repeat) * WIDTH
             record(world, paths, forward if side else backward, slot)
@@ -184,13 +183,26 @@ def _alternating() -> Lanes:
 
 
 @inlined
+def _write_script(
+    world: World, script: Array, leg: int, draws: Vector, for_differences: bool
+) -> None:
+    if for_differences and world.anisotropy == 0:
+        turns = direction_at(world, draws[1], draws[2])
+    else:
+        turns = deflection_at(world, draws[1], draws[2])
+    for axis in range(3):
+        store(script, leg * _SCRIPT + axis * WIDTH, turns[axis])
+    store(script, leg * _SCRIPT + 3 * WIDTH, exponential(draws[0]))
+
+
+@inlined
 def _trace(
     world: World,
     paths: Paths,
     until: Lanes,
-    draws: Vector,
     stream: np.uint64,
     script: Array,
+    leg: int,
     for_differences: bool,
 ) -> tuple[Paths, int]:
     """Fly the paths in step, with the same optical depths and turns; count their flights.
@@ -203,19 +215,12 @@ def _trace(
     position, direction, _, length, absorbed, outcome = paths
     flights = 0
     while lane_bits(outcome == FLYING):
-        line = np.uint64(flights % WIDTH)
-        if line == 0:
-            if flights:
-                streams = _lane_streams(draw(stream, flights))
-                first, second = uniform_pair(draw(streams, 1))
-                draws = (uniform(draw(streams, 0)), first, second)
-            if share_directions:
-                turns = direction_at(world, draws[1], draws[2])
-            else:
-                turns = deflection_at(world, draws[1], draws[2])
-            for axis in range(3):
-                store(script, axis * WIDTH, turns[axis])
-            store(script, 3 * WIDTH, exponential(draws[0]))
+        line = np.uint64(leg * _SCRIPT + flights % WIDTH)
+        if flights and flights % WIDTH == 0:
+            streams = _lane_streams(draw(stream, flights))
+            first, second = uniform_pair(draw(streams, 1))
+            draws = (uniform(draw(streams, 0)), first, second)
+            _write_script(world, script, leg, draws, for_differences)
         flights += 1
         depth = spread(script[line + np.uint64(3 * WIDTH)])
         paths = Paths(position, direction, depth, length, absorbed, outcome)

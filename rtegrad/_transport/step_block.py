@@ -21,25 +21,16 @@ from rtegrad._transport.lanes import (
     to_real,
     where,
 )
-from rtegrad._transport.world import (
-    Ends,
-    World,
-    larger,
-    record_ends,
-    smaller,
-)
+from rtegrad._transport.world import Ends, World, larger, record_ends, smaller
 
-VISIT_COLUMNS = 4  # neighbours tally in different ones, so that neither waits for the other
 BLOCK = 1024
 ROW = BLOCK + WIDTH  # rows a power of two apart would share cache sets
 # Offsets of the rows of Scratch.bits and Scratch.reals. A vector takes three.
-ORIGIN, STRIDE, NEXT, BIN, ENTRY = (ROW * row for row in (0, 3, 6, 7, 8))
-# P-DTO has no bins, and keeps the cells of odd steps in BIN and of even steps in ENTRY.
-CHANGED, MOVERS = 9 * ROW, 10 * ROW
+ORIGIN, STRIDE, NEXT, BIN, ENTRY, SINCE = (ROW * row for row in (0, 3, 6, 7, 8, 9))
 DIRECTION, SURVIVAL, PAYOFF, EXIT, FACE, MASS = (ROW * row for row in (0, 3, 4, 5, 6, 7))
 # Likewise for the candidates that are drawn ahead, many at a time.
 POOL = 256
-GAP, NEW_STRIDE, NEW_BIN = (11 * ROW + POOL * row for row in (0, 1, 4))
+GAP, NEW_STRIDE, NEW_BIN = (10 * ROW + POOL * row for row in (0, 1, 4))
 TURN, ACCEPTANCE = (8 * ROW + POOL * row for row in (0, 3))
 NOBODY, LEAVING = np.uint64(BLOCK), np.uint64(2**32)
 
@@ -56,14 +47,6 @@ class Scratch(NamedTuple):
     bits: Array
     reals: Array
     calendar: Array  # the first particle of each step's list
-
-
-class PathTally(NamedTuple):
-    """For P-DTO: the payoffs of the steps and of the collisions in each cell."""
-
-    payoffs: Array
-    visits: Array  # (cells * VISIT_COLUMNS,)
-    collisions: Array
 
 
 class BinTally(NamedTuple):
@@ -116,10 +99,7 @@ def narrowed(world: World, cell: Lanes, axis: int, position: Lanes) -> Lanes:
 def cells_at(world: World, bits: Array, step: int, n: int) -> Lanes:
     cells = spread(np.uint64(0))
     for axis in range(len(world.axes)):
-        origin, stride = (
-            load(bits, ORIGIN + axis * ROW + n),
-            load(bits, STRIDE + axis * ROW + n),
-        )
+        origin, stride = (load(bits, ORIGIN + axis * ROW + n), load(bits, STRIDE + axis * ROW + n))
         cells = narrowed(world, cells, axis, origin + stride * np.uint64(step))
     return cells
 

@@ -35,7 +35,6 @@ from rtegrad._transport.step_block import (
     SURVIVAL,
     TURN,
     BinTally,
-    PathTally,
     Scratch,
     Steps,
     narrowed,
@@ -44,6 +43,7 @@ from rtegrad._transport.step_block import (
     to_fixed,
     to_fraction,
 )
+from rtegrad._transport.step_visits import PathTally, end_leg
 from rtegrad._transport.streams import GAMMA, draw, exponential, uniform, uniform_pair
 from rtegrad._transport.world import (
     Particles,
@@ -139,6 +139,9 @@ def try_collision(
         cell = narrowed(world, cell, axis, place_at(bits, lane, axis, step))
     if not world.uniform and reals[np.uint64(ACCEPTANCE) + drawn] >= steps.acceptance[cell]:
         return
+    if by_path is not None:
+        by_path.collisions[cell] += reals[np.uint64(PAYOFF) + lane]
+        end_leg(world, scratch, by_path, lane, step)
     if world.anisotropy != 0:
         direction = _spread_row(reals, np.uint64(DIRECTION) + lane, ROW)
         turn = deflected(world, direction, _spread_row(reals, np.uint64(TURN) + drawn, POOL))
@@ -154,8 +157,6 @@ def try_collision(
         bits[np.uint64(ORIGIN) + row] += (bits[np.uint64(STRIDE) + row] - stride) * np.uint64(step)
         bits[np.uint64(STRIDE) + row] = stride
         reals[np.uint64(DIRECTION) + row] = reals[np.uint64(TURN) + at]
-    if by_path is not None:
-        by_path.collisions[cell] += reals[np.uint64(PAYOFF) + lane]
     if by_bin is not None:
         bits[np.uint64(BIN) + lane] = bits[np.uint64(NEW_BIN) + drawn]
 

@@ -8,36 +8,27 @@ the law is the same. A block of particles waits in a calendar, each under its ne
 import numpy as np
 
 from rtegrad._transport.compiling import kernel
-from rtegrad._transport.lanes import (
-    WIDTH,
-    load,
-    store,
-)
+from rtegrad._transport.lanes import WIDTH, load, spread, store
 from rtegrad._transport.step_block import (
     BIN,
     BLOCK,
-    ENTRY,
     GAP,
     LEAVING,
     NEXT,
     NOBODY,
     PAYOFF,
     POOL,
+    SINCE,
     BinTally,
-    PathTally,
     Scratch,
     Steps,
-    cells_at,
     record_block,
 )
 from rtegrad._transport.step_events import book, draw_ahead, set_out, try_collision
-from rtegrad._transport.step_tallies import absorb, mark_stay, tally_bins, tally_paths
+from rtegrad._transport.step_tallies import absorb, tally_bins
+from rtegrad._transport.step_visits import PathTally, empty_queues, end_leg
 from rtegrad._transport.streams import draw
-from rtegrad._transport.world import (
-    Ends,
-    Particles,
-    World,
-)
+from rtegrad._transport.world import Ends, Particles, World
 
 
 @kernel
@@ -60,13 +51,10 @@ def march(
         for n in range(0, count, WIDTH):
             if by_path is not None:
                 store(reals, PAYOFF + n, load(by_path.payoffs, first + n))
-                store(bits, ENTRY + n, cells_at(world, bits, 0, n))
+                store(bits, SINCE + n, spread(np.uint64(0)))
             if by_bin is not None:
                 store(reals, PAYOFF + n, load(by_bin.payoffs, first + n))
                 store(bits, BIN + n, load(by_bin.first_bins, first + n))
-        if by_path is not None:
-            for n in range(count):
-                mark_stay(scratch, by_path, np.uint64(n), 1, -1.0)
         for step in range(1, steps.total + 1):
             waiting, calendar[step] = calendar[step], NOBODY
             while waiting != NOBODY:
@@ -75,7 +63,7 @@ def march(
                 if leaving:
                     inside -= 1
                     if by_path is not None:
-                        mark_stay(scratch, by_path, lane, step, 1.0)
+                        end_leg(world, scratch, by_path, lane, step - 1)
                     reals[np.uint64(PAYOFF) + lane] = 0.0
                     continue
                 if used == POOL:
@@ -87,7 +75,6 @@ def march(
             if inside == 0:
                 break
             if by_path is not None:
-                tally_paths(world, scratch, step, count, by_path)
                 continue
             if world.absorbs:
                 absorb(world, steps, scratch, step, count)
@@ -96,6 +83,8 @@ def march(
                 tally_bins(world, scratch, step, count, particles.masses[first:], slot)
         if by_path is not None and inside:
             for n in range(count):
-                mark_stay(scratch, by_path, np.uint64(n), steps.total + 1, 1.0)
+                end_leg(world, scratch, by_path, np.uint64(n), steps.total)
         if ends is not None:
             record_block(world, steps, scratch, ends, first, count)
+    if by_path is not None:
+        empty_queues(world, by_path)
