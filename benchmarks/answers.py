@@ -43,7 +43,8 @@ def displacements(effort) -> Iterator[Check]:
     for dimension in (1, 2, 3):
         for anisotropy in (0, 0.9):
             medium = (dimension, 3.0, anisotropy, 0.2, 1.0)
-            result = rtegrad.gradient(displacement_scenario(*medium), particles=1e6 * effort)
+            particles = effort * (4e6 if dimension == 1 else 1e6)
+            result = rtegrad.gradient(displacement_scenario(*medium), particles=particles)
             names = {
                 "objective": "J",
                 "gradient_integral": "dJ/dsigma",

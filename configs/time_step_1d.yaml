@@ -3,7 +3,7 @@
 # error is of second order, and is lost in the noise.
 domain: {bounds: [[-2, 2]], cells: [40], boundary: periodic}
 time: {final: 0.5, step: 0.01}
-medium: {sigma: 4}
+medium: {sigma: 2}
 initial: (1 + vx)^2 * exp(-16*x^2)
 objective:
   kind: linear

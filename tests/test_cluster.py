@@ -71,20 +71,20 @@ def when(condition, action):
 def test_a_cluster_gives_the_bits_of_one_thread(shared, method):
     scenario = small(2, MISFIT | {"initial": lambda x, y: 1 + x * y, "solver.method": method})
     for options in ({"particles": 1_000_003}, {"tolerance": 0.1}):
-        spread = rtegrad.gradient(scenario, client=shared.client, **options)
-        assert_same_bits(spread, rtegrad.gradient(scenario, threads=1, **options))
+        alone = rtegrad.gradient(scenario, threads=1, **options)  # first, so only it compiles
+        assert_same_bits(alone, rtegrad.gradient(scenario, client=shared.client, **options))
 
 
 def test_a_replicate_of_many_chunks_is_added_in_the_same_order(shared, monkeypatch):
     monkeypatch.setattr("rtegrad._sampling.chunks._SHORTEST_SECONDS", 1e-4)
     options = {"method": "pdto", "particles": 200_003}
-    spread = rtegrad.gradient(small(2), scheduler=shared.address, **options)
-    assert_same_bits(spread, rtegrad.gradient(small(2), threads=1, **options))
+    alone = rtegrad.gradient(small(2), threads=1, **options)
+    assert_same_bits(alone, rtegrad.gradient(small(2), scheduler=shared.address, **options))
 
 
 def test_optimize_gives_the_same_bits(shared):
     scenario = small(2, MISFIT | {"optimize.iterations": 3, "solver.particles": 20_001})
-    assert_same_bits(rtegrad.optimize(scenario, client=shared.client), rtegrad.optimize(scenario))
+    assert_same_bits(rtegrad.optimize(scenario), rtegrad.optimize(scenario, client=shared.client))
 
 
 def test_a_workers_error_about_a_formula_reaches_the_user(shared):
@@ -96,23 +96,24 @@ def test_a_workers_error_about_a_formula_reaches_the_user(shared):
 def test_the_workers_option_starts_and_closes_a_cluster(tmp_path):
     line = ("run", "control_2d", "--no-plots", "--out", tmp_path)
     folders = [
-        summary_of(*line, *place)["folder"] for place in (("--workers", 2), ("--threads", 1))
+        summary_of(*line, *place)["folder"] for place in (("--threads", 1), ("--workers", 2))
     ]
     assert_same_bits(*map(rtegrad.read, folders))
 
 
 def test_a_worker_killed_in_mid_run_changes_nothing(own):
     own.add_workers(2)
-    options = {"method": "pdto", "particles": 30_000_001}
+    options = {"method": "pdto", "particles": 15_000_001}
 
     def each_holds_sums():
         return all(sum("chunk" in key for key in keys) for keys in own.client.has_what().values())
 
+    alone = rtegrad.gradient(small(2), **options)
     killer = when(each_holds_sums, own.workers[0].kill)
     result = rtegrad.gradient(small(2), client=own.client, **options)
     assert own.workers[0].poll() is not None
     killer.join()
-    assert_same_bits(result, rtegrad.gradient(small(2), **options))
+    assert_same_bits(result, alone)
 
 
 def test_a_silent_scheduler_is_reported(monkeypatch):

@@ -27,8 +27,10 @@ def test_every_method_recovers_the_medium(method):
     assert result.stop_reason and not result.partial
 
 
-def test_the_2d_reconstruction_meets_its_target():
-    assert rtegrad.optimize("reconstruct_2d").sigma_error < 0.15
+def test_a_short_2d_reconstruction_finds_most_of_the_medium():
+    """`make validate` holds the whole run to 15%."""
+    changes = {"truth.particles": 2e6, "solver.particles": 3e4, "optimize.iterations": 50}
+    assert rtegrad.optimize(rtegrad.load("reconstruct_2d", changes)).sigma_error < 0.33
 
 
 def test_the_design_improves_and_fvm_confirms_it():

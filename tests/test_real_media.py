@@ -129,6 +129,23 @@ def test_a_beam_on_corners_and_faces_ends_and_keeps_its_mass(method, sigma, posi
         assert slope == pytest.approx(-length * np.exp(-0.2 * length), abs=0.02)
 
 
+@pytest.mark.parametrize("direction", [[1, 0], [-1, 0], [0.6, 0.8], [0, -1]])
+def test_pdto_counts_every_step_of_a_beam_that_lands_on_faces(direction):
+    """A step is a fifth of a cell. The oracle is the forward solver's own absorption."""
+    changes = {
+        "domain": {"bounds": [[-1, 1]] * 2, "cells": 10},
+        "time": {"final": 3, "step": 0.04},
+        "medium": {"sigma": 0, "absorption": 0},
+        "initial": {"kind": "beam", "position": [0.2, 0], "direction": direction},
+        "objective": {"kind": "linear", "weight": 1},
+    }
+    scenario = small(2, changes | {"solver": {"method": "pdto", "particles": 100}})
+    lengths = -rtegrad.gradient(scenario).gradient_absorption * 0.2**2
+    absorption = np.random.default_rng(0).random((10, 10))
+    kept = rtegrad.simulate(scenario, absorption=absorption).objective
+    assert np.sum(lengths * absorption) == pytest.approx(-np.log(kept), rel=1e-10)
+
+
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_a_detector_narrower_than_a_cell_reads(dimension):
     changes = {

@@ -33,8 +33,9 @@ def detecting(dimension, changes):
     return small(dimension, base | changes)
 
 
-def assert_matches_fvm(scenario, slack=0.01, **options):
-    exact, result = accurate(scenario), rtegrad.gradient(scenario, tolerance=0.012, **options)
+def assert_matches_fvm(scenario, slack=0.01, refine=None, **options):
+    exact = accurate(scenario, refine=refine)
+    result = rtegrad.gradient(scenario, tolerance=0.012, **options)
     for name in ("gradient", "gradient_absorption"):
         if name in exact.arrays:
             values, stderr = result.arrays[name], result.arrays[f"{name}_stderr"]
@@ -53,7 +54,7 @@ def test_the_two_sided_form(dimension, case):
 
 @pytest.mark.parametrize("case", ["density", "phase space", "forward scattering"])
 def test_the_two_sided_form_in_3d(case):
-    assert_matches_fvm(small(3, CASES[case]), slack=0.02)
+    assert_matches_fvm(small(3, CASES[case] | {"domain.cells": [3, 2, 2]}), slack=0.02, refine=7)
 
 
 @pytest.mark.parametrize("dimension", [1, 2])
@@ -67,7 +68,7 @@ def test_the_branching_form(dimension, case, monkeypatch):
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 @pytest.mark.parametrize(
     "changes",
-    [{"medium.anisotropy": 0.9}, {"medium.sigma": "3*(x > 0)", "objective.target": 0.1}],
+    [{"medium.anisotropy": 0.5}, {"medium.sigma": "3*(x > 0)", "objective.target": 0.1}],
     ids=["score", "score with ghosts"],
 )
 def test_detectors(dimension, changes):

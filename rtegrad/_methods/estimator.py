@@ -20,7 +20,7 @@ from rtegrad._transport import paths, tallies
 from rtegrad._transport.launching import build_launcher
 from rtegrad._transport.world import Ends, Particles, World
 
-LARGEST_BATCH = 32000  # paths; no power of two, so that an array's rows do not share cache sets
+LARGEST_BATCH = 64000  # paths; no power of two, so that an array's rows do not share cache sets
 BATCH_SECONDS = 0.05
 
 

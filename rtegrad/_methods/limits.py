@@ -67,7 +67,7 @@ def memory_needed(problem: Problem, solver: Solver, gradient: bool, threads: int
         return _PROGRAM_BYTES + state * states + kernel + 16 * sum(entries)
     replicates = 16 if max(grid.size, *entries) > 50_000 else 32
     kept = [8 * replicates * (grid.size * (1 + fields) + count) for count in entries]
-    needed = sum(kept) + 3 * max(kept) + threads * (2**24 + 100 * grid.size)
+    needed = sum(kept) + 3 * max(kept) + threads * (2**25 + 100 * grid.size)
     if solver.method != "coupled":
         needed += 16 * problem.steps * threads
     if solver.method == "potd" and gradient:

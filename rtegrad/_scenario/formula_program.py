@@ -11,7 +11,7 @@ from rtegrad._model.arrays import Array
 
 Operation: TypeAlias = Callable[..., Any]  # takes its operands, and `out`
 
-_BLOCK = 2**15  # points at a time, which bounds the buffers and keeps them in the cache
+_BLOCK = 2**16  # points at a time, which bounds the buffers and keeps them in the cache
 _LARGEST_MULTIPLIED_POWER = 16
 
 

@@ -62,7 +62,7 @@ def end_leg(world: World, scratch: Scratch, tally: PathTally, lane: np.uint64, s
         return
     speed = 0
     for axis in range(len(world.axes)):
-        stride = np.int64(bits[np.uint64(STRIDE + axis * ROW) + lane])
+        stride = int(np.int64(bits[np.uint64(STRIDE + axis * ROW) + lane]))
         speed += abs(stride >> 32) * world.cells[axis]
     # Four queues an octave of the cells visited.
     cells = 1 + (step - since) * 2.0**-32 * speed
