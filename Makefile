@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test lint wheel-check paper validate bench
+.PHONY: install demo test test-all lint wheel-check paper validate bench
 
 install: $(VENV)/.installed
 
@@ -15,6 +15,9 @@ demo: install
 	$(BIN)/rtegrad run configs/inverse_2d.yaml
 
 test: install
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m 'not slow'
+
+test-all: install
 	$(BIN)/python -m pytest -n auto --maxprocesses 4
 
 lint: install

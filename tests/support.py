@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from numpy.linalg import norm
 
 import rtegrad
@@ -15,6 +16,11 @@ ROOT = Path(__file__).parents[1]
 PAPER = ("inverse_1d", "inverse_2d", "control_1d", "control_2d")
 PARTICLE_METHODS = ("potd", "pdto", "coupled")
 COMMAND = (sys.executable, "-m", "rtegrad")
+
+
+def slow(*values):
+    """A case that `make test-all` runs. Its test has a quicker case that `make test` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def reference(name, column="gradient"):

@@ -130,7 +130,7 @@ def started(tmp_path, method, iterations):
         for file in tmp_path.glob("out/*/checkpoint.npz"):
             if len(checkpoint.read_checkpoint(file.parent)[1].get("search/history", ())) > 3:
                 return process, file.parent
-        time.sleep(0.005)
+        time.sleep(0.02)
     raise AssertionError(process.communicate()[1])
 
 
@@ -146,7 +146,10 @@ def test_a_stopped_run_resumes_to_the_same_bits(tmp_path, method, stop):
         assert 3 < len(partial.objective_history) < 40 and np.ptp(partial.sigma) > 0
     else:
         assert not (folder / "result.npz").exists()
-    assert command("optimize", "--resume", folder, "--no-plots").returncode == 0
+    if (method, stop) == ("coupled", signal.SIGKILL):
+        assert command("optimize", "--resume", folder, "--no-plots").returncode == 0
+    else:
+        rtegrad.optimize(resume=folder, plots=False)
     assert_same_bits(rtegrad.read(folder), rtegrad.optimize(tmp_path / "scenario.yaml"))
 
 

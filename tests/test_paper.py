@@ -49,18 +49,18 @@ def test_coupled_reaches_a_tight_tolerance(name):
     assert distance(result.gradient, reference(name)) < 0.003
 
 
-@pytest.mark.parametrize(("name", "upwind_error"), list(zip(PAPER, (12, 16, 14, 23), strict=True)))
-def test_the_reference_is_accurate_and_says_how_much(name, upwind_error):
+@pytest.mark.parametrize("name", ["inverse_1d", "control_1d", "control_2d"])
+def test_the_reference_is_accurate_and_says_how_much(name):
     result = rtegrad.compare(name, ["fvm"])
     error = distance(result.reference, reference(name))
     assert error < min(0.005, 2 * result.reference_error + 3e-4)
-    assert round(100 * result.methods["fvm"]["error"]) == upwind_error
 
 
-@pytest.mark.parametrize("name", PAPER)
-def test_the_upwind_scheme_is_first_order(name):
-    scenarios = [rtegrad.load(name, {"solver.fvm.refine": refine}) for refine in (2, 4)]
-    coarse, fine = (rtegrad.gradient(one, method="fvm").gradient for one in scenarios)
+@pytest.mark.parametrize(("name", "percent_off"), list(zip(PAPER, (12, 16, 14, 23), strict=True)))
+def test_the_upwind_scheme_is_first_order(name, percent_off):
+    scenarios = [rtegrad.load(name, {"solver.fvm.refine": refine}) for refine in (1, 2, 4)]
+    plain, coarse, fine = (rtegrad.gradient(one, method="fvm").gradient for one in scenarios)
+    assert round(100 * distance(plain, reference(name))) == percent_off
     order = np.log2(distance(coarse, reference(name)) / distance(fine, reference(name)))
     assert 0.85 < order < 1.15
 

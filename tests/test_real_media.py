@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import rtegrad
 from benchmarks import answers
-from tests.support import assert_field_agrees, assert_number_agrees, small
+from tests.support import assert_field_agrees, assert_number_agrees, slow, small
 
 
 def beamed(dimension, changes=None):
@@ -44,7 +44,7 @@ def test_cube60_absorbs_what_mcx_expects():
     assert 0.17 + 4 * stderr < absorbed < 0.18 - 4 * stderr
 
 
-@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize("dimension", [slow(1), 2, 3])
 def test_pdto_matches_the_closed_form(dimension):
     medium = (dimension, 3.0, 0.9 * (dimension > 1), 0.2, 1.0)
     scenario = answers.displacement_scenario(*medium)
@@ -55,24 +55,29 @@ def test_pdto_matches_the_closed_form(dimension):
         assert_number_agrees(result.summary[name], stderr, answer, slack=0.02)
 
 
-@pytest.mark.parametrize("dimension", [1, 2, 3])
-@pytest.mark.parametrize(("name", "change"), [("sigma", 1.0), ("absorption", 0.05)])
-def test_gradients_of_a_beam_match_finite_differences(dimension, name, change):
+@pytest.mark.parametrize("dimension", [slow(1), slow(2), 3])
+def test_gradients_of_a_beam_match_finite_differences(dimension):
     scenario = beamed(dimension, {"medium.sigma": "6 + 2*x", "medium.anisotropy": 0.9})
     result = rtegrad.gradient(scenario, particles=4e6)
     direction = np.ones_like(result.sigma)
     direction[: len(direction) // 2] = 0.25
-    up, down = (
-        rtegrad.simulate(
-            scenario, particles=1e7, seed=seed, **{name: getattr(scenario, name) + step * direction}
+    # The absorption's runs share their paths. Sigma's cannot, and need many more.
+    for name, change, particles, seeds in (
+        ("sigma", 1.5, 1e7, (1, 2)),
+        ("absorption", 0.075, 1e6, (1, 1)),
+    ):
+        media = ({name: getattr(scenario, name) + step * direction} for step in (change, -change))
+        up, down = (
+            rtegrad.simulate(scenario, particles=particles, seed=seed, **medium)
+            for seed, medium in zip(seeds, media, strict=True)
         )
-        for seed, step in ((1, 1.5 * change), (2, -1.5 * change))
-    )
-    difference = (up.objective - down.objective) / (3 * change)
-    gradient = result.gradient if name == "sigma" else result.gradient_absorption
-    slope = np.sum(gradient * direction) * scenario._problem.grid.cell_volume
-    stderr = np.hypot(up.objective_stderr, down.objective_stderr) / (3 * change)
-    assert_number_agrees(difference, stderr, slope, slack=0.015)  # the quotient's own error
+        difference = (up.objective - down.objective) / (2 * change)
+        stderr = np.hypot(up.objective_stderr, down.objective_stderr) / (2 * change)
+        if name == "absorption":  # the quotient is then a mean like J, with somewhat more noise
+            stderr = 2 * abs(difference) * up.relative_stderr
+        gradient = result.gradient if name == "sigma" else result.gradient_absorption
+        slope = np.sum(gradient * direction) * scenario._problem.grid.cell_volume
+        assert_number_agrees(difference, stderr, slope, slack=0.015)  # the quotient's own error
 
 
 @pytest.mark.parametrize("build", [beamed, small])

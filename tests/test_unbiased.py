@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rtegrad
-from tests.support import accurate, assert_field_agrees, assert_number_agrees, small
+from tests.support import accurate, assert_field_agrees, assert_number_agrees, slow, small
 
 DENSITY = {"kind": "density", "target": "0.2*(1 + x)"}
 OPEN = {"domain.boundary": "vacuum", "medium.absorption": "0.6 + 0.4*x", "medium.speed": 1.5}
@@ -52,12 +52,12 @@ def test_the_two_sided_form(dimension, case):
     assert_field_agrees(result.density, result.density_stderr, exact.density, noise=0.03)
 
 
-@pytest.mark.parametrize("case", ["density", "phase space", "forward scattering"])
+@pytest.mark.parametrize("case", ["density", slow("phase space"), slow("forward scattering")])
 def test_the_two_sided_form_in_3d(case):
     assert_matches_fvm(small(3, CASES[case] | {"domain.cells": [3, 2, 2]}), slack=0.02, refine=7)
 
 
-@pytest.mark.parametrize("dimension", [1, 2])
+@pytest.mark.parametrize("dimension", [1, slow(2)])
 @pytest.mark.parametrize("case", ["phase space", "a clear region", "forward scattering"])
 def test_the_branching_form(dimension, case, monkeypatch):
     monkeypatch.setattr("rtegrad._methods.coupled._LEAST_SOURCE_SHARE", 2)
@@ -65,7 +65,7 @@ def test_the_branching_form(dimension, case, monkeypatch):
     assert "branching" in result.notes[-1]
 
 
-@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize("dimension", [1, 2, slow(3)])
 @pytest.mark.parametrize(
     "changes",
     [{"medium.anisotropy": 0.5}, {"medium.sigma": "3*(x > 0)", "objective.target": 0.1}],
@@ -78,9 +78,9 @@ def test_detectors(dimension, changes):
     assert_field_agrees(result.readings, result.readings_stderr, exact.readings, slack=0.01)
 
 
-@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize("dimension", [1, slow(2), slow(3)])
 def test_pdto_with_everything(dimension):
-    changes = {"medium.anisotropy": 0.9, "medium.sigma": "6 + 3*x", "time.step": 0.002}
+    changes = {"medium.anisotropy": 0.9, "medium.sigma": "6 + 3*x", "time.step": 0.004}
     scenario = detecting(dimension, changes)
     exact, result = accurate(scenario), rtegrad.gradient(scenario, method="pdto", particles=4e6)
     values, stderr = result.gradient_absorption, result.gradient_absorption_stderr

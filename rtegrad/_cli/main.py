@@ -1,6 +1,7 @@
 """The `rtegrad` command. Heavy modules are imported late, so that help comes at once."""
 
 import contextlib
+import gc
 import io
 import math
 import os
@@ -15,6 +16,7 @@ from rtegrad._cli.options import JOB_OPTIONS, SCENARIO_OPTIONS, parse_series, ta
 from rtegrad._errors import ClusterError, InputError
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
+_ALLOCATIONS_A_COLLECTION = 100_000  # at the default, collections take a fifth of the start-up
 _SOLVER_KEYS = ("particles", "runs", "seed", "tolerance", "max_seconds")
 
 app = typer.Typer(
@@ -194,6 +196,9 @@ def _errors_as_messages() -> Iterator[None]:
 
 
 def main() -> None:
+    # Nothing here gains from BLAS threads, and idle ones spin on the kernels' cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(_ALLOCATIONS_A_COLLECTION)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -204,4 +209,5 @@ def main() -> None:
             # An ordinary exit would wait for any thread that is still compiling.
             sys.stdout.flush()
             os._exit(INTERRUPTED)
+        gc.freeze()  # spares the exit a search through every imported object
         raise

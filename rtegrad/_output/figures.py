@@ -34,6 +34,10 @@ def draw_figures(result: Result, folder: Path) -> list[Path]:
 def save_figure(figure: Figure, path: Path) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # such as a name's letters that the font lacks
+        # Laying out here spares savefig a whole trial drawing.
+        if (engine := figure.get_layout_engine()) is not None:
+            engine.execute(figure)
+            figure.set_layout_engine(None)
         write_whole(path, functools.partial(figure.savefig, format="png", dpi=150))
 
 

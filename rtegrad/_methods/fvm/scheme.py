@@ -151,7 +151,7 @@ class Discretization:
             apply_operator(operator, step, state, base, out, partner, self.gradients, start, stop)
 
         edges = self._slab_edges
-        others = self._pool.map(on_slab, edges[1:-1], edges[2:])
+        others = self._pool.map(on_slab, edges[1:-1], edges[2:]) if len(edges) > 2 else ()
         on_slab(edges[0], edges[1])
         list(others)
         return out
