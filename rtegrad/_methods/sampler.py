@@ -23,6 +23,7 @@ Tick = Callable[[float], None]  # hears of finished work, in samples of the budg
 _MEASURE, _DIFFERENTIATE = 0, 1
 _PILOT_SHARE = 1 / 64  # of the budget, for each of the pilot's passes
 _SMALLEST_PILOT = 256
+_FEWEST_PATHS = 512  # for one replicate's misfit, whose noise multiplies the gradient's
 _MISFIT_SHARES = (0.1, 0.9)
 _FORWARD_SHARE = 0.15  # for J and the density, where the gradient needs neither
 
@@ -92,7 +93,8 @@ class Sampler:
             samples = budget - int(budget * self._misfit_share)
         else:
             share = 1 if self._request.rough else estimator.misfit_paths
-            paths, samples = math.ceil(budget * share) * (self._misfit is not None), budget
+            paths = max(math.ceil(budget * share), self._replicates * min(budget, _FEWEST_PATHS))
+            paths, samples = paths * (self._misfit is not None), budget
         least = self._replicates * estimator.parts
         worth_of_path = budget / (paths + samples * estimator.gradient_cost)
         sums = self._sums

@@ -47,7 +47,8 @@ class Stepped(Estimator):
 class Pdto(Stepped):
     """Scores the derivative of each path's log-probability, times its payoff."""
 
-    misfit_paths = 0.5  # the score's own noise far outweighs the misfit's
+    most_replicates = 16  # its paths are so cheap that each replicate's overhead shows
+    misfit_paths = 0.25  # the score's own noise far outweighs the misfit's
 
     def differentiate(self, guide: Array | None, worth: Array, chunk: Chunk) -> Sums:
         sums, size, scratch = self.new_sums(), self.grid.size, step_block.new_scratch(self.steps)

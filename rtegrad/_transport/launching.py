@@ -15,8 +15,11 @@ from rtegrad._model.sources import BeamSource, FieldSource, Source
 from rtegrad._transport.compiling import kernel
 from rtegrad._transport.lanes import WIDTH, lane_numbers, store, to_index
 from rtegrad._transport.scattering import direction_at
-from rtegrad._transport.streams import GAMMA, draw, uniform, uniform_pair
+from rtegrad._transport.streams import GAMMA, draw, uniform
 from rtegrad._transport.world import Particles, World
+
+# 2^64 over the plastic number and over its square: in two coordinates, what GAMMA is in one.
+_PLASTIC = (np.uint64(0xC13FA9A902A6328F), np.uint64(0x91E10DA5C79E7B1D))
 
 
 class BoxTable(NamedTuple):
@@ -157,9 +160,12 @@ def _draw_points(
 
 @kernel
 def _draw_directions(world: World, key: np.uint64, directions: Array) -> None:
-    count, streams = directions.shape[1], key + to_index(lane_numbers()) * GAMMA
+    """A Kronecker sequence under a random shift, so that neighbours head different ways."""
+    count = directions.shape[1]
+    steps = _PLASTIC if len(world.axes) == 3 else (GAMMA, GAMMA)
     for n in range(0, count, WIDTH):
-        first, second = uniform_pair(draw(streams, n))
-        direction = direction_at(world, first, second)
+        numbers = to_index(lane_numbers() + n)
+        first = uniform(numbers * steps[0] + draw(key, 0))
+        direction = direction_at(world, first, uniform(numbers * steps[1] + draw(key, 1)))
         for axis in range(len(world.axes)):
             store(directions, axis * count + n, direction[axis])
