@@ -224,7 +224,7 @@ def _trace(
         flights += 1
         depth = spread(script[line + np.uint64(3 * WIDTH)])
         paths = Paths(position, direction, depth, length, absorbed, outcome)
-        position, _, _, length, absorbed, outcome = fly(world, paths, until, None, until)
+        position, _, _, length, absorbed, outcome = fly(world, paths, until, None, until, False)
         turn = (
             spread(script[line]),
             script[line + np.uint64(WIDTH)] * mirror,

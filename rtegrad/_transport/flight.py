@@ -52,10 +52,13 @@ def record(world: World, paths: Paths, ends: Ends, first: int) -> None:
 
 
 @inlined
-def fly(world: World, paths: Paths, until: Lanes, tally: Array | None, payoffs: Lanes) -> Paths:
+def fly(
+    world: World, paths: Paths, until: Lanes, tally: Array | None, payoffs: Lanes, pause: bool
+) -> Paths:
     """Take the paths that are flying to a collision, to the length `until`, or out of the box.
 
-    A tally gets the payoffs times the length and the collisions in each cell.
+    With `pause`, they may stop at their cell's face, still flying. A tally gets the payoffs times
+    the length and the collisions in each cell.
     """
     position, direction, depth, length, absorbed, outcome = paths
     scale = world.cells_per_length
@@ -66,7 +69,9 @@ def fly(world: World, paths: Paths, until: Lanes, tally: Array | None, payoffs: 
         depth -= world.sigma[0] * flown
         absorbed += world.absorption[0] * flown
     else:
-        flown, depth, absorbed, outcome = _cross_cells(world, paths, velocity, left, tally, payoffs)
+        flown, depth, absorbed, outcome = _cross_cells(
+            world, paths, velocity, left, tally, payoffs, pause
+        )
     dimension = len(world.axes)
     position = (
         _kept_in_box(world, 0, position[0] + velocity[0] * flown),
@@ -114,7 +119,13 @@ def _heading(world: World, axis: int, start: Lanes, speed: Lanes) -> tuple[Lanes
 
 @inlined
 def _cross_cells(
-    world: World, paths: Paths, velocity: Vector, left: Lanes, tally: Array | None, payoffs: Lanes
+    world: World,
+    paths: Paths,
+    velocity: Vector,
+    left: Lanes,
+    tally: Array | None,
+    payoffs: Lanes,
+    pause: bool,
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Lanes that have ended keep crossing, to no effect: the geometry then waits for no load."""
     position, _, depth, _, absorbed, outcome = paths
@@ -157,4 +168,6 @@ def _cross_cells(
         outcome = where(collides, COLLIDED, where(flying & (reach >= left), TIME_UP, outcome))
         flying = outcome == FLYING
         ahead = reach
+        if pause:
+            break
     return flown, depth, absorbed, outcome

@@ -65,9 +65,10 @@ def _scatter(world: World, paths: Paths, streams: Lanes) -> tuple[Paths, Lanes]:
     collided = outcome == COLLIDED
     first, second = uniform_pair(draw(streams, 1))
     direction = choose(collided, turned(world, direction, turn_at(world, first, second)), direction)
-    streams = where(collided, streams + _TWO_DRAWS, streams)
-    depth, outcome = where(collided, _next_depth(streams), depth), where(collided, FLYING, outcome)
-    return Paths(position, direction, depth, length, absorbed, outcome), streams
+    later = streams + _TWO_DRAWS
+    depth, outcome = where(collided, _next_depth(later), depth), where(collided, FLYING, outcome)
+    paths = Paths(position, direction, depth, length, absorbed, outcome)
+    return paths, where(collided, later, streams)
 
 
 @kernel
@@ -119,7 +120,9 @@ def follow(
             )
             length, absorbed = where(fresh, 0.0, length), where(fresh, 0.0, absorbed)
         paths = Paths(position, direction, depth, length, absorbed, outcome)
-        paths, streams = _scatter(world, fly(world, paths, until, tally, worth), streams)
+        paths, streams = _scatter(
+            world, fly(world, paths, until, tally, worth, world.dense), streams
+        )
 
 
 @inlined
@@ -166,7 +169,9 @@ def branch(
         until = (lane_numbers() + offset) * (lengths[index] / FORKS)
         for leg in range(2):
             while lane_bits(paths.outcome == FLYING):
-                paths, streams = _scatter(world, fly(world, paths, until, None, until), streams)
+                paths, streams = _scatter(
+                    world, fly(world, paths, until, None, until, world.dense), streams
+                )
             if leg == 0:
                 position, direction, depth, length, absorbed, outcome = paths
                 cells = to_index(cell_at(world, position))

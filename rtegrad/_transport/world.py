@@ -17,6 +17,7 @@ from rtegrad._transport.lanes import Lanes, aligned, floor, load, spread, store,
 Vector: TypeAlias = tuple[Lanes, Lanes, Lanes]
 
 _WIDEST_CLEARANCE = 16  # cells
+_DENSE_CELL = 2.0  # mean free paths
 
 
 class World(NamedTuple):
@@ -33,6 +34,7 @@ class World(NamedTuple):
     absorbs: bool
     uniform: bool
     leaps: bool  # enough cells have a clearance for it to be worth reading
+    dense: bool  # most flights end in the cell where they start
     length: float  # of a path that lasts until the final time
 
 
@@ -81,6 +83,7 @@ def build_world(problem: Problem) -> World:
         absorbs=bool(absorption.any()),
         uniform=uniform,
         leaps=bool(np.mean(clearance) > grid.spacing.min()),
+        dense=bool(np.median(medium.sigma) * grid.spacing.min() > _DENSE_CELL),
         length=float(problem.path_length),
     )
 
