@@ -101,7 +101,7 @@ def test_an_optical_depth_of_1000_gives_no_nan(method, name):
 
 
 @pytest.mark.parametrize("method", ["coupled", "pdto"])
-@pytest.mark.parametrize("sigma", [0, "1 + x^2"])
+@pytest.mark.parametrize("sigma", [0, "1 + x^2", "8 + x^2"])
 @pytest.mark.parametrize(
     ("position", "direction"),
     [
@@ -233,6 +233,15 @@ def test_leaping_over_uniform_regions_changes_nothing():
     rough = sigma * (1 + 1e-13 * np.random.default_rng(0).random(sigma.shape))
     leaping, crossing = (rtegrad.simulate(scenario, sigma=s, particles=2e4) for s in (sigma, rough))
     assert leaping.objective == pytest.approx(crossing.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("changes", [{}, {"objective": {"kind": "linear", "weight": "x"}}])
+def test_pausing_at_faces_changes_nothing(changes, monkeypatch):
+    scenario = beamed(2, changes | {"domain.boundary": ["vacuum", "periodic"]})
+    plain = rtegrad.gradient(scenario)
+    monkeypatch.setattr("rtegrad._transport.world._DENSE_CELL", 0)
+    for name, values in rtegrad.gradient(scenario).arrays.items():
+        np.testing.assert_allclose(values, plain.arrays[name], atol=1e-9, err_msg=name)
 
 
 def test_a_detector_that_sees_nothing_is_announced():

@@ -111,7 +111,8 @@ def _fly_uniform(
 def _heading(world: World, axis: int, start: Lanes, speed: Lanes) -> tuple[Lanes, ...]:
     """On one axis: a line whose floor is the cell, and one from that to the length at its exit."""
     backward, still = speed < 0, speed == 0
-    nudged = start + where(backward, -_NUDGE, _NUDGE)
+    nudge = _NUDGE + start * 2.0**-50  # far along a long axis, rounding would swallow it
+    nudged = start + where(backward, 0 - nudge, nudge)
     nudged = where(still, smaller(nudged, world.cells[axis] - 0.5), nudged)
     pace = smaller(larger(1 / where(still, 0.0, speed), -_FAR), _FAR)
     return nudged, speed * (1 + 2.0**-49), where(backward, 0.0, 1.0) - start, pace
