@@ -67,6 +67,8 @@ def test_json_is_all_of_standard_output_and_progress_needs_a_terminal(tmp_path):
     ("line", "words"),
     [
         ("run inverse_1d --set medium.sigmma=1", "'sigma'"),
+        ("run inverse_1d --set medium.mu_a=1", "Did you mean 'absorption'"),
+        ("run inverse_1d --set domain.boundary=open", "Did you mean 'vacuum'"),
         ("run inverse_1d --set medium.sigma=-1", "medium.sigma"),
         ("run inverse_1d --set initial=__import__('os')", "initial"),
         ("run inverse_1d --method potdd", "potd"),

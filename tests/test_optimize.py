@@ -114,6 +114,16 @@ def test_simulated_data_follow_the_truth_and_not_the_trial_medium_or_seed():
     assert rtegrad.gradient(scenario, absorption=0.3, sigma=4).objective > 100 * at_truth > 0
 
 
+def test_data_in_other_units_get_a_warning():
+    source = {"experiments": None, "initial": "exp(-16*x^2)", "optimize.iterations": 3}
+    density = rtegrad.simulate(quick(source), sigma=2.5).density
+    right, wrong = (
+        rtegrad.optimize(quick(source | {"objective.target": factor * density})).warnings
+        for factor in (1, 2)
+    )
+    assert right == [] and "Check their units" in wrong[0]
+
+
 def test_a_start_outside_the_bounds_is_refused():
     with pytest.raises(rtegrad.InputError, match=r"optimize\.bounds: the starting sigma"):
         rtegrad.optimize(quick({"optimize.bounds": [3, 4]}))

@@ -144,7 +144,7 @@ def test_every_job_draws_in_every_dimension(tmp_path, dimension):
         "optimize.iterations": 2,
     }
     expected = {
-        rtegrad.gradient: {"gradient", "density", "readings"},
+        rtegrad.gradient: {"gradient", "density", "readings", *["medium"] * (dimension > 1)},
         rtegrad.optimize: {"sigma", "history", "readings", "fit_0"},
     }
     for job, names in expected.items():

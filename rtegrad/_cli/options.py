@@ -13,7 +13,7 @@ from rtegrad._scenario.spelling import parse_number
 _SOLVER, _PLACE, _OUTPUT = "Solver", "Where to run", "Output"
 
 
-def _option(kind: Any, panel: str, flag: str, metavar: str | None, text: str) -> Any:
+def _option(kind: Any, panel: str, flag: str, metavar: str, text: str) -> Any:
     return Annotated[kind, typer.Option(flag, metavar=metavar, help=text, rich_help_panel=panel)]
 
 
@@ -43,8 +43,8 @@ JOB_OPTIONS = SCENARIO_OPTIONS | {
     "workers": _option(int | None, _PLACE, "--workers", "N", "Start a local Dask cluster."),
     "scheduler": _option(_TEXT, _PLACE, "--scheduler", "ADDRESS", "Join a Dask cluster."),
     "out": _option(str, _OUTPUT, "--out", "PARENT", "Where the result folder goes."),
-    "no_plots": _option(bool, _OUTPUT, "--no-plots", None, "Draw no figures."),
-    "as_json": _option(bool, _OUTPUT, "--json", None, "Print summary.json and nothing else."),
+    "no_plots": _option(bool, _OUTPUT, "--no-plots", " ", "Draw no figures."),
+    "as_json": _option(bool, _OUTPUT, "--json", " ", "Print summary.json and nothing else."),
 }
 _DEFAULTS = {"out": "outputs", "no_plots": False, "as_json": False}
 

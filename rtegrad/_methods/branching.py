@@ -65,6 +65,6 @@ class FromSource(Estimator):
 
     def notes(self) -> list[str]:
         if self.forked.all():
-            return ["coupled used its branching form."]
+            return ["coupled used its branching form, which is unbiased."]
         thin = f", branching in {self.forked.sum()} thin cells" if self.forks else ""
-        return [f"coupled used its score form{thin}."]
+        return [f"coupled used its score form{thin}, which is unbiased."]

@@ -136,7 +136,7 @@ class Sampler:
             gradient = Gradient.mean_of(shaped, grid.cell_volume)
         warnings = estimator.warnings(int(self._counts.sum()))
         if isinstance(estimator.objective, Detectors):
-            warnings += _unread(solution.measurement.value)
+            warnings += _unread(solution.measurement.value, estimator.world.length)
         return Estimate(
             (solution,),
             self._objective(measurements),
@@ -193,13 +193,14 @@ class Sampler:
         return results
 
 
-def _unread(readings: Array) -> list[str]:
+def _unread(readings: Array, reach: float) -> list[str]:
     dark = np.flatnonzero(~readings.any(axis=1)).tolist()
     if not dark:
         return []
     return [
         f"No path reached the detectors numbered {dark} in time, so their error bars of zero mean "
-        "nothing. Use more particles, a larger radius or a later time."
+        f"nothing. Light flies {reach:.3g} by the final time. If that is far enough, use more "
+        "particles or a larger radius; if not, check the units of time.final and medium.speed."
     ]
 
 

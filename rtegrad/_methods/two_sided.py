@@ -81,7 +81,7 @@ class TwoSided(Estimator):
         return sums
 
     def notes(self) -> list[str]:
-        return ["coupled used its two-sided form."]
+        return ["coupled used its two-sided form, which is unbiased."]
 
     def _new_survey(self, rows: int) -> Sums:
         size = self.grid.size

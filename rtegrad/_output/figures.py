@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from rtegrad._model.arrays import Array
+from rtegrad._model.arrays import Array, norm
 from rtegrad._output.folder import write_whole
-from rtegrad._output.panels import Group, Panel, field_figure, new_figure
+from rtegrad._output.panels import Group, Mark, Panel, field_figure, new_figure
 from rtegrad._studies.result import Result, suffixed
 
 SYMBOLS = {"sigma": r"\sigma", "absorption": "a"}
 _MOST_EXPERIMENTS = 12  # that get panels
+_MOST_MARKS = 200
 _DENSITY = r"density $\rho$"
 
 Figures = Iterator[tuple[str, Figure]]
@@ -61,6 +62,18 @@ def _each(result: Result, name: str, dimensions: int) -> list[tuple[str, Array]]
     return [(f"experiment {n}", row) for n, row in enumerate(values[:_MOST_EXPERIMENTS])]
 
 
+def _marks(result: Result) -> list[Mark]:
+    """Every point and beam, and the numbered detectors of the first experiment that has any."""
+    dimension, marks = len(result.bounds), []
+    if "detector_positions" in result.arrays:
+        each = (rows for _, rows in _each(result, "detector_positions", 2))
+        rows = next((rows for rows in each if np.isfinite(rows).any()), ())
+        marks += [Mark(row, "o", str(number)) for number, row in enumerate(rows)]
+    if "source_position" in result.arrays:
+        marks += [Mark(row, "*") for row in result.source_position.reshape(-1, dimension)]
+    return [mark for mark in marks if np.isfinite(mark.position).all()][:_MOST_MARKS]
+
+
 def _single(result: Result) -> Figures:
     arrays, dimension = result.arrays, len(result.bounds)
     for coefficient in SYMBOLS:
@@ -73,8 +86,15 @@ def _single(result: Result) -> Figures:
             yield name, _fields(result, f"gradient in {coefficient}", groups)
     pairs = zip(*(_each(result, n, dimension) for n in ("density", "density_stderr")), strict=True)
     panels = [Panel(caption, values, stderr) for (caption, values), (_, stderr) in pairs]
-    if any(panel.values.any() for panel in panels) or "readings" not in arrays:
-        yield "density", _fields(result, "final density", [Group(_DENSITY, panels)])
+    size, noise = norm(arrays["density"]), norm(arrays["density_stderr"])
+    if size or "readings" not in arrays:
+        what = "final density" + (f", with {noise / size:.0%} noise" if noise > size / 10 else "")
+        yield "density", _fields(result, what, [Group(_DENSITY, panels)])
+    if dimension > 1 and (marks := _marks(result)):
+        names = [name for name in SYMBOLS if name in arrays]
+        groups = [Group(f"${SYMBOLS[name]}$", [Panel(name, arrays[name])]) for name in names]
+        title = _title(result, "sources (stars), detectors (circles)")
+        yield "medium", field_figure(title, result.bounds, groups, marks)
     if "readings" in arrays:
         yield "readings", _readings(result)
 
@@ -113,6 +133,8 @@ def _readings(result: Result) -> Figure:
         positive = values[values > 0]
         if positive.size and positive.max() > 30 * positive.min():
             axes.set_yscale("log", nonpositive="mask")
+            if (values == 0).any():
+                axes.set_ylabel("mass detected, where not zero")
         if place == 1 and 1 < len(values) <= 10:
             figure.legend(loc="outside right center", fontsize=8, frameon=False)
     return figure
@@ -187,6 +209,9 @@ def _optimization(result: Result) -> Figures:
     axes.locator_params(axis="x", integer=True)
     if history.min() > 0 and history.max() > 10 * history.min():
         axes.set_yscale("log")
+    elif history.min() < 0 < history[0] and {"density_target", "readings_target"} & set(arrays):
+        axes.set_title("A sampled misfit is unbiased, so its noise can take it below 0", fontsize=9)
+        axes.set_yscale("symlog", linthresh=-history.min())
     yield "history", figure
 
     if "readings" in arrays:

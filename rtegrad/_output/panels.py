@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import ScalarFormatter
 
 from rtegrad._model.arrays import Array
@@ -33,14 +34,26 @@ class Group:
     signed: bool = False  # a diverging scale, centred on zero
 
 
+@dataclass(frozen=True)
+class Mark:
+    position: Array
+    marker: str
+    label: str = ""
+
+
 def new_figure(title: str, width: float, height: float) -> Figure:
-    figure = Figure(figsize=(width, height), layout="constrained")
+    figure = Figure(figsize=(width, height), layout=ConstrainedLayoutEngine(wspace=0.08))
     figure.suptitle(title if len(title) <= 90 else title[:87] + "...", parse_math=False)
     return figure
 
 
-def field_figure(title: str, bounds: Array, groups: Sequence[Group]) -> Figure:
-    """In 3D, the slices pass through the largest value of the first signed group, if any."""
+def field_figure(
+    title: str, bounds: Array, groups: Sequence[Group], marks: Sequence[Mark] = ()
+) -> Figure:
+    """In 3D, the slices pass through the largest value of the first signed group, if any.
+
+    Marks are drawn on maps, and projected onto slices.
+    """
     if len(bounds) == 1:
         figure = new_figure(title, 0.8 + 5.2 * len(groups), 3.9)
         for axes, group in zip(
@@ -58,7 +71,9 @@ def field_figure(title: str, bounds: Array, groups: Sequence[Group]) -> Figure:
         else math.ceil(count / math.ceil(count / 4))
     )
     bands = math.ceil(count / columns)
-    size = (3.1 * columns + 1.0 * len(groups) + 0.3, 3.0 * bands * len(cuts) + 0.5)
+    width, height = np.ptp(bounds[:2], axis=1)
+    band_height = 0.8 + 2.2 * (height / width if len(cuts) == 1 and 1 < width / height < 3 else 1)
+    size = (3.1 * columns + 1.0 * len(groups) + 0.3, band_height * bands * len(cuts) + 0.5)
     figure = new_figure(title, *size)
     grid = figure.add_gridspec(bands * len(cuts), columns)
     place = 0
@@ -76,13 +91,22 @@ def field_figure(title: str, bounds: Array, groups: Sequence[Group]) -> Figure:
                     panel.values[index].T, origin="lower", extent=extent, aspect=aspect, **scale
                 )
                 axes.set(xlabel=f"${AXES[shown[0]]}$", ylabel=f"${AXES[shown[1]]}$")
-                axes.set_title(", ".join(filter(None, (panel.title, caption))), fontsize=10)
+                axes.set_title(", ".join(filter(None, (panel.title, caption))), fontsize=10, pad=9)
+                _draw_marks(axes, marks, shown)
                 drawn.append(axes)
         shrink = 0.85 if len(cuts) * bands == 1 else 0.6
         bar = figure.colorbar(image, ax=drawn, label=group.quantity, shrink=shrink, aspect=25)
         if isinstance(bar.formatter, ScalarFormatter):
             bar.formatter.set_powerlimits((-3, 4))
     return figure
+
+
+def _draw_marks(axes: Any, marks: Sequence[Mark], shown: list[int]) -> None:
+    style = {"color": "white", "markeredgecolor": "black", "clip_on": False, "zorder": 5}
+    for mark in marks:
+        x, y = mark.position[shown]
+        axes.plot(x, y, mark.marker, markersize=11, scalex=False, scaley=False, **style)
+        axes.text(x, y, mark.label, ha="center", va="center_baseline", fontsize=6.5, zorder=6)
 
 
 def draw_curves(axes: Any, bounds: Array, group: Group) -> None:
@@ -102,7 +126,7 @@ def draw_curves(axes: Any, bounds: Array, group: Group) -> None:
         axes.axhline(0, color="0.7", linewidth=0.6, zorder=0)
     axes.set(xlabel="$x$", ylabel=group.quantity, xlim=tuple(bounds))
     if 0 < len(axes.get_legend_handles_labels()[1]) <= 10:
-        axes.legend(fontsize=8, frameon=False)
+        axes.legend(fontsize=8, edgecolor="none")
 
 
 def _cuts(bounds: Array, leading: Array) -> list[tuple[str, tuple[Any, ...], list[int]]]:

@@ -54,12 +54,14 @@ def _facts(result: Result) -> Table:
         if (integral := suffixed("gradient", coefficient) + "_integral") in summary:
             rows[f"dJ/d{coefficient}, integral"] = _with_error(summary, integral)
             error = summary[suffixed("relative_stderr", coefficient)]
-            rows[f"dJ/d{coefficient}, relative standard error"] = _share(error)
+            rows[f"dJ/d{coefficient}, relative noise of the cells"] = _share(error)
         if f"{coefficient}_error" in summary:
             error = _share(summary[f"{coefficient}_error"])
             rows[f"|{coefficient} - truth|"] = f"{error} of the start's"
     if "balance" in summary:
-        rows["relative standard error"] = _share(summary["relative_stderr"])
+        measured = "density" if summary["objective"] is None else "measurement"
+        measured = "readings" if "readings" in result.arrays else measured
+        rows[f"relative noise of the {measured}"] = _share(summary["relative_stderr"])
         balance = dict(summary["balance"])
         escaped = {
             f"escaped, {face}": mass for face, mass in balance.pop("escaped").items() if mass

@@ -73,6 +73,8 @@ def _find(source: str) -> Path:
     if bundled := bundled_path(source):
         return bundled
     match = nearest(Path(source).stem, bundled_names())
+    if os.path.isfile(f"{source}.yaml"):  # noqa: PTH113 - this one never raises
+        match = f"{source}.yaml"
     raise InputError(
         f"{source[:300]!r} is not a file, a folder with a {SCENARIO_FILE}, or a bundled scenario. "
         + (f"Did you mean '{match}'? " if match else "Check the path. ")

@@ -11,6 +11,14 @@ from rtegrad._errors import InputError
 
 MINUS_SIGNS = dict.fromkeys(map(ord, "\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d"), "-")
 _MOST_DIGITS = 1000
+# What other transport codes call things. These are suggested, never accepted.
+_OUR_WORDS = {
+    **dict.fromkeys(("mu_s", "mus", "scattering", "sigma_s"), "sigma"),
+    **dict.fromkeys(("mu_a", "mua", "a", "sigma_a"), "absorption"),
+    **dict.fromkeys(("photons", "nphoton", "samples", "n"), "particles"),
+    **dict.fromkeys(("open", "absorbing"), "vacuum"),
+    **{"g": "anisotropy", "c": "speed", "dt": "step", "source": "initial"},
+}
 
 
 def shown(value: object) -> str:
@@ -33,7 +41,10 @@ def folded(name: str) -> str:
 
 
 def nearest(word: str, options: Iterable[str]) -> str | None:
-    matches = difflib.get_close_matches(word[:100], list(options), n=1)
+    known = list(options)
+    if _OUR_WORDS.get(word) in known:
+        return _OUR_WORDS[word]
+    matches = difflib.get_close_matches(word[:100], known, n=1)
     return matches[0] if matches else None
 
 

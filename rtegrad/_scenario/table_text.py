@@ -179,8 +179,9 @@ def _counts(entries: list[str]) -> bool:
 
 
 def _ragged(line: int, entries: list[str], width: int) -> InputError:
+    count = "1 entry" if len(entries) == 1 else f"{len(entries)} entries"
     return InputError(
-        f"line {line} has {len(entries)} entries ({shown(' '.join(entries))}), but other rows have "
+        f"line {line} has {count} ({shown(' '.join(entries))}), but other rows have "
         f"{width}. Complete it, or start it with # if it is a comment."
     )
 

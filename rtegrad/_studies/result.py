@@ -13,6 +13,7 @@ from rtegrad._model.arrays import Array
 from rtegrad._model.grid import AXES
 from rtegrad._model.objectives import Detectors
 from rtegrad._model.problem import Problem
+from rtegrad._model.sources import FieldSource
 from rtegrad._sampling.statistics import Measured
 from rtegrad._scenario.scenario import Scenario
 from rtegrad._version import __version__
@@ -140,6 +141,12 @@ def solution_arrays(problem: Problem, estimate: Estimate) -> dict[str, Array]:
         readings = [solution.measurement if detects else None for detects, solution in pairs]
         arrays |= _measured_arrays("readings", problem, readings)
         arrays["gates"] = by_experiment(problem, [one.gates if one else None for one in detectors])
+        positions = [one.positions if one else None for one in detectors]
+        arrays["detector_positions"] = by_experiment(problem, positions)
+    sources = [one.source for one in problem.experiments]
+    spots = [None if isinstance(one, FieldSource) else np.array(one.position) for one in sources]
+    if any(spot is not None for spot in spots):
+        arrays["source_position"] = by_experiment(problem, spots)
     return arrays
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rtegrad._methods.dispatch import ensure_feasible, estimate
-from rtegrad._methods.estimate import Estimate, Progress, Request, ignore_progress
+from rtegrad._methods.estimate import Estimate, Progress, Request, ignore_progress, percent
 from rtegrad._model.arrays import Array, norm
 from rtegrad._model.objectives import Detectors, PhaseSpace, misfit_of
 from rtegrad._model.problem import Problem
@@ -28,6 +28,7 @@ from rtegrad._studies.result import (
 from rtegrad._studies.simulated import filled_in, simulated_data
 
 _FINAL_PATHS = 16  # for each of solver.particles: they cost far less than a gradient's samples
+_POOR_FIT = 0.3  # of the data's size
 
 
 class _TimeUp(Exception):
@@ -151,7 +152,31 @@ class Optimization:
         if fit is not None:
             arrays |= solution_arrays(landscape.problem, fit) | _data_arrays(landscape.problem)
             summary |= objective_entries(fit.objective)
+        if not partial:
+            summary["warnings"] += _poor_fit(landscape, summary["objective"])
+        summary["notes"] += _without_data(landscape)
         return assemble("optimize", scenario, arrays, summary | self._stopwatch.read())
+
+
+def _poor_fit(landscape: Landscape, objective: float) -> list[str]:
+    problem = landscape.problem
+    misfits = [misfit_of(one.objective, problem.grid) for one in problem.experiments]
+    in_the_dark = sum(one.value(0 * one.target) for one in misfits if one)
+    if landscape.sign < 0 or not all(misfits) or not objective > _POOR_FIT**2 * in_the_dark > 0:
+        return []
+    return [
+        f"The fit is still {percent(math.sqrt(objective / in_the_dark))} away from the data, so "
+        "this medium does not explain them. Check their units: a density is the mean of f over "
+        "directions, and scales with the source. Then check the bounds and the iterations."
+    ]
+
+
+def _without_data(landscape: Landscape) -> list[str]:
+    objectives = [one.objective for one in landscape.problem.experiments]
+    if not any(isinstance(one, Detectors) and one.target is None for one in objectives):
+        return []
+    goal = landscape.search.goal
+    return [f"Detectors with no target fit no data: the goal was to {goal} their readings."]
 
 
 def _data_arrays(problem: Problem) -> dict[str, Array]:
