@@ -90,7 +90,9 @@ def forms():
                 )
                 runs = [rtegrad.gradient(plain, particles=n, threads=1) for n in (100, 1e5)]
             costs.append(runs[1].cpu_seconds * np.sum(runs[1].gradient_stderr ** 2))
-        rows.append([label, f"{costs[0] / costs[1]:.2g}", chosen.split()[3].strip(",.")])
+        rows.append(
+            [label, f"{float(f'{costs[0] / costs[1]:.2g}'):,g}", chosen.split()[3].strip(",.")]
+        )
     return table(["Case", "Cost of branching over that of the score", "`coupled` uses"], rows)
 
 

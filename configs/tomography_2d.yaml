@@ -10,7 +10,7 @@ medium:
 truth:   # a disc of radius 3.5 around (3, -2) absorbs four times as much
   absorption: 0.01 + 0.03*((x - 3)^2 + (y + 2)^2 < 3.5^2)
   noise: 0.01
-  particles: 3e6
+  particles: 2e6
 objective:   # every beam is read by the same detectors
   kind: detectors
   detectors:
@@ -39,9 +39,9 @@ experiments:
   - initial: {kind: beam, position: [3.3, -10], direction: [0, 1], width: 1}
   - initial: {kind: beam, position: [-3.3, -10], direction: [0, 1], width: 1}
 solver:
-  particles: 4e4   # the largest sample of an iteration, for each beam
+  particles: 1.6e4   # the largest sample of an iteration, for each beam
 optimize:
   unknowns: [absorption]
   bounds: [0.005, 0.1]
-  iterations: 180
+  iterations: 260
   smoothing: 1.25   # mm

@@ -211,7 +211,7 @@ def _optimization(result: Result) -> Figures:
         axes.set_yscale("log")
     elif history.min() < 0 < history[0] and {"density_target", "readings_target"} & set(arrays):
         axes.set_title("A sampled misfit is unbiased, so its noise can take it below 0", fontsize=9)
-        axes.set_yscale("symlog", linthresh=-history.min())
+        axes.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(-history.min())))
     yield "history", figure
 
     if "readings" in arrays:

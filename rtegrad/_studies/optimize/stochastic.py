@@ -2,8 +2,8 @@
 
 Noise defeats a line search. So each step follows a smoothed gradient with momentum, has a length
 set by the recent size of that gradient, and shrinks on a schedule. The scale of J cancels. The
-sample grows whenever the smoothed gradient is no longer clear of its noise. Large values move
-faster than small ones, which lets an inclusion gather in one place.
+sample grows whenever the smoothed gradient is no longer clear of its noise. Steps are taken in a
+logarithm of the variables, their level, which lets an inclusion gather in one place.
 """
 
 import math
@@ -25,6 +25,7 @@ _MOMENTUM = 0.9
 _MEMORY = 0.9  # of the gradient's size
 _STEP = 0.4  # the largest change of a variable in a full step
 _FLOOR = 0.25  # variables move in proportion to their values plus this
+_OVERSHOOT = 2.0  # of the level past a bound, that is remembered
 _WARM_UP = 5  # iterations
 _LAST_WIDTH = 0.6  # of the smoothing, as a share of the first
 
@@ -37,6 +38,7 @@ def descend(
     first_sample = max(solver.particles * _FIRST_SHARE, min(solver.particles, _SMALLEST_SAMPLE))
     state = state or {
         "next": landscape.start,
+        "level": np.log(_FLOOR + landscape.start),
         "history": np.zeros(0),
         "momentum": np.zeros_like(landscape.start),
         "size": np.zeros(1),
@@ -62,24 +64,28 @@ def _stepped(landscape: Landscape, solver: Solver, state: State, evaluation: Eva
     width = _LAST_WIDTH**progress
     free = landscape.free(variables, evaluation.slope)
     reach = _FLOOR + variables
-    slope, noise = (
-        reach * landscape.smoothed(values * free * reach, width)
+    direction, stray = (
+        landscape.smoothed(values * free * reach, width)
         for values in (evaluation.slope, evaluation.noise)
     )
+    slope, noise = reach * direction, reach * stray
 
     peaks = np.abs(slope).max(axis=tuple(range(1, slope.ndim)), keepdims=True)
     size = _MEMORY * state["size"] + (1 - _MEMORY) * peaks**2
     typical = np.sqrt(size / (1 - _MEMORY ** (iteration + 1)))
-    momentum = _MOMENTUM * state["momentum"] + (1 - _MOMENTUM) * slope
-    ahead = _MOMENTUM * momentum + (1 - _MOMENTUM) * slope  # Nesterov's
+    momentum = _MOMENTUM * state["momentum"] + (1 - _MOMENTUM) * direction
+    ahead = _MOMENTUM * momentum + (1 - _MOMENTUM) * direction  # Nesterov's
     step = _STEP * min((iteration + 1) / _WARM_UP, 1) * (1 + math.cos(math.pi * progress)) / 2
-    moved = variables - step * ahead / np.where(typical > 0, typical, 1)
+    level = state["level"] - step * ahead / np.where(typical > 0, typical, 1)
+    lowest, highest = np.log(_FLOOR + landscape.low), np.log(_FLOOR + landscape.high)
 
     powers = 0.7 * state["powers"] + [dot(slope, slope), dot(noise, noise)]
     noisy = powers[1] > (solver.tolerance or _NOISE_WANTED) ** 2 * powers[0]
     return {
         "variables": variables,
-        "next": np.clip(moved, landscape.low, landscape.high),
+        "next": np.clip(np.exp(level) - _FLOOR, landscape.low, landscape.high),
+        # Forgetting an overshoot would leave a sharp edge, which smoothed steps cannot undo.
+        "level": np.clip(level, lowest - _OVERSHOOT, highest + _OVERSHOOT),
         "history": np.append(state["history"], evaluation.total),
         "momentum": momentum,
         "size": size,
