@@ -55,6 +55,8 @@ from rtegrad._transport.world import (
     smaller,
 )
 
+_SILVER = np.uint64(0x6A09E667F3BCC909)  # 2^64 (sqrt(2) - 1)
+
 
 @inlined
 def _gaps(steps: Steps, bits: Lanes) -> Lanes:
@@ -67,13 +69,13 @@ def set_out(
     world: World,
     steps: Steps,
     particles: Particles,
-    key: np.uint64,
+    shift: np.uint64,
     scratch: Scratch,
     first: int,
     count: int,
 ) -> None:
+    """First gaps are a Kronecker sequence under a random shift, like the launch directions."""
     bits, reals, _ = scratch
-    streams = key + to_index(lane_numbers()) * GAMMA
     for n in range(0, count, WIDTH):
         position = in_cell_units(world, load_vectors(world, particles.points, first + n))
         direction = load_vectors(world, particles.directions, first + n)
@@ -85,7 +87,8 @@ def set_out(
             store(reals, DIRECTION + row, direction[axis])
         store(reals, SURVIVAL + n, spread(1.0))
         store(reals, EXIT + n, spread(np.inf))
-        store(bits, ENTRY + n, _gaps(steps, draw(streams, n)))
+        numbers = to_index(lane_numbers() + (first + n))
+        store(bits, ENTRY + n, _gaps(steps, numbers * _SILVER + shift))
     for n in range(count):
         book(world, steps, scratch, np.uint64(n), 0, np.int64(bits[ENTRY + n]))
 

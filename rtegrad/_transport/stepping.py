@@ -47,7 +47,7 @@ def march(
     refills, used = 0, np.uint64(POOL)
     for first in range(0, len(particles.masses), BLOCK):
         count = inside = min(BLOCK, len(particles.masses) - first)
-        set_out(world, steps, particles, draw(key, -1 - first), scratch, first, count)
+        set_out(world, steps, particles, draw(key, -1), scratch, first, count)
         for n in range(0, count, WIDTH):
             if by_path is not None:
                 store(reals, PAYOFF + n, load(by_path.payoffs, first + n))
