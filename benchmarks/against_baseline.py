@@ -38,10 +38,10 @@ def measure():
                 fast.append(ours(name, method=method))
                 if method == "potd":
                     coupled.append(ours(name, method="coupled", tolerance=0.01))
-            (slow_times, slow_errors), (times, errors) = np.transpose(literal), np.transpose(fast)
+            (slow_times, slow_errors), (times, _) = np.transpose(literal), np.transpose(fast)
             seconds = (f"{np.median(t):.3g} s" for t in (slow_times, times))
             ratio = with_spread(slow_times / times)
-            speed.append([f"`{name}`", f"`{method}`", *seconds, ratio, f"{errors[0] ** 0.5:.1%}"])
+            speed.append([f"`{name}`", f"`{method}`", *seconds, ratio])
             if coupled:
                 times, errors = np.transpose(coupled)
                 slow, quick = slow_times * slow_errors.mean() / 1e-4, times * errors / 1e-4
@@ -55,7 +55,7 @@ def measure():
                     ]
                 )
     return {
-        "baseline": table(["Scenario", "Method", "Literal", "rtegrad", "Ratio", "Error"], speed),
+        "baseline": table(["Scenario", "Method", "Literal", "rtegrad", "Ratio"], speed),
         "coupled": table(
             ["Scenario", "Literal `potd`", "`coupled`", "Ratio", "`--tolerance 0.01`: time, error"],
             precision,

@@ -12,7 +12,7 @@ from rtegrad._sampling.chunks import Chunk, Sums
 from rtegrad._transport import step_block, stepping, tallies
 from rtegrad._transport.world import World
 
-_TABLE_BYTES = 2**25  # of one replicate; beyond this, neighbouring steps share a time slot
+_TABLE_BYTES = 22 * 10**6  # of one replicate; beyond this, neighbouring steps share a time slot
 _FEWEST_SLOTS = 8
 _FEW_PARTICLES_A_BIN = 16
 

@@ -1,6 +1,5 @@
 """Each job's figures, drawn from its stored result alone."""
 
-import functools
 import math
 import warnings
 from collections.abc import Iterator
@@ -39,7 +38,10 @@ def save_figure(figure: Figure, path: Path) -> None:
         if (engine := figure.get_layout_engine()) is not None:
             engine.execute(figure)
             figure.set_layout_engine(None)
-        write_whole(path, functools.partial(figure.savefig, format="png", dpi=150))
+        quick = {"compress_level": 2}
+        write_whole(
+            path, lambda file: figure.savefig(file, format="png", dpi=150, pil_kwargs=quick)
+        )
 
 
 def gradient_label(coefficient: str) -> str:
