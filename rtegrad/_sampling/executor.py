@@ -1,17 +1,19 @@
 """Running chunks and adding their sums, in an order that nothing about the machine changes."""
 
 import concurrent.futures
+import ctypes
+import functools
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol
 
-import numpy as np
-
 from rtegrad._sampling.chunks import Chunk, Sums, absorb, this_thread
 
 POLL_SECONDS = 0.1
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 class Executor(Protocol):
@@ -93,12 +95,15 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
+@functools.cache
 def keep_batches_on_the_heap() -> None:
     """Stop glibc from returning each batch's arrays to the system, to fault them in again.
 
-    It keeps freed memory up to twice the size of the largest mapped block that it has freed.
+    These are the limits that it would reach by itself, were it not that Dask fixes lower ones.
     """
-    np.empty(30 * 2**20, np.uint8)
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_MMAP_THRESHOLD, 30 * 2**20)
+        mallopt(_M_TRIM_THRESHOLD, 60 * 2**20)
 
 
 class Threads:
