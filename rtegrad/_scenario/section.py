@@ -1,5 +1,6 @@
 """The base of the schema: a mapping that is strict, and that keeps its valid keys."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, get_args
@@ -112,11 +113,15 @@ def _sections_in(annotation: Any) -> Iterator[type[Section]]:
         yield annotation
 
 
-def _homes(root: type[Section], name: str) -> str:
-    """The shallowest dotted keys that end in a name, as alternatives."""
-    keys = dict.fromkeys(key for key in root.all_keys() if key.rpartition(".")[2] == name)
-    depth = min((key.count(".") for key in keys), default=0)
-    return " or ".join(key for key in keys if key.count(".") == depth)
+@functools.cache
+def _homes(root: type[Section]) -> dict[str, list[str]]:
+    """The shallowest dotted keys that end in each name."""
+    homes: dict[str, list[str]] = {}
+    for key in sorted(dict.fromkeys(root.all_keys()), key=lambda key: key.count(".")):
+        found = homes.setdefault(key.rpartition(".")[2], [])
+        if not found or found[0].count(".") == key.count("."):
+            found.append(key)
+    return homes
 
 
 def _unknown_key(name: str, meant: str | None, section: type[Section], root: type[Section]) -> str:
@@ -127,8 +132,8 @@ def _unknown_key(name: str, meant: str | None, section: type[Section], root: typ
     if ":" in name:
         return "unknown key. Put a space after the colon."
     advice = f"Did you mean '{meant}'?" if meant else ""
-    if not meant and section is root and (homes := _homes(root, name)):
-        advice = f"Did you mean {homes}? Check the indentation."
+    if not meant and section is root and (homes := _homes(root).get(name)):
+        advice = f"Did you mean {' or '.join(homes)}? Check the indentation."
     return f"unknown key. {advice or 'Remove or move it.'} " + (
         f"The keys here are: {', '.join(section.model_fields)}."
     )
