@@ -47,6 +47,8 @@ class Estimator:
         self.path_seconds = modelled_path_seconds(problem)
         self.batch = int(min(max(BATCH_SECONDS / self.path_seconds, 64), LARGEST_BATCH))
         self.shape = measurement_shape(self.objective, self.grid)
+        if isinstance(self.objective, Linear):
+            self.weight = self.objective.weight.for_sampling()
         if isinstance(self.objective, Detectors):
             detectors = self.objective
             arrays = (detectors.positions, detectors.radii, detectors.gates * problem.medium.speed)
@@ -137,7 +139,7 @@ class Estimator:
         """Add the masses to `measured`; return their payoffs, which need a `table` to be valid."""
         objective = self.objective
         if isinstance(objective, Linear):
-            payoffs = objective.weight(ends.points, ends.directions)
+            payoffs = self.weight(ends.points, ends.directions)
             payoffs *= self.inside(ends, masses)
             if measured is not None:
                 measured += payoffs.sum()

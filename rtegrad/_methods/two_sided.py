@@ -34,7 +34,7 @@ class TwoSided(Estimator):
 
     def __init__(self, problem: Problem, experiment: Experiment, world: World, f_in: Field) -> None:
         super().__init__(problem, experiment, world)
-        self.f_in = f_in
+        self.f_in = f_in.for_sampling()
         depth = world.sigma.mean() * (1 - world.anisotropy) * typical_path_length(problem)
         self.diffuse = depth >= _DIFFUSE_DEPTH
         self.sobol = fans.sobol_points(problem.grid.dimension)

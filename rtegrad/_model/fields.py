@@ -24,6 +24,9 @@ class Field(Protocol):
         Raises SettingError at a value that the field's key does not allow.
         """
 
+    def for_sampling(self) -> "Field":
+        """The same field, to within rounding, in the form that is fastest at millions of points."""
+
 
 @dataclass(frozen=True, eq=False)
 class CellField:
@@ -35,6 +38,9 @@ class CellField:
 
     def __call__(self, points: Array, velocities: Array | None = None) -> Array:
         return self.values.ravel()[self.grid.locate(points)]
+
+    def for_sampling(self) -> Field:
+        return self
 
 
 def cell_averages(

@@ -9,6 +9,7 @@ import numpy as np
 
 from rtegrad._errors import InputError, SettingError
 from rtegrad._model.arrays import Array
+from rtegrad._model.fields import Field
 from rtegrad._scenario.formula import COORDINATES, VELOCITIES, Formula
 from rtegrad._scenario.value_checks import check_values
 
@@ -29,6 +30,11 @@ class FormulaField:
         inputs = _named(points, velocities)
         values = self.formula.program.run(inputs, points.shape[1])
         return _checked(values, inputs, self.key, self.signed)
+
+    def for_sampling(self) -> Field:
+        from rtegrad._scenario.compiled_formula import compiled  # Numba is slow to import
+
+        return compiled(self, self.formula.program, self.signed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +70,9 @@ class CallableField:
                 f"Return one real number for each point: shape ({count},).",
             )
         return _checked(np.full(count, result, dtype=float), inputs, self.key, self.signed)
+
+    def for_sampling(self) -> Field:
+        return self
 
 
 def _named(points: Array, velocities: Array | None) -> dict[str, Array]:

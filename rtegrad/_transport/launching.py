@@ -102,7 +102,7 @@ def build_launcher(source: Source, grid: Grid) -> Launcher:
         if found.directions is not None:
             unit = np.ones(len(found.directions.low))
             directions = _box_table(found.directions, 0 * unit, unit)
-        return FieldLauncher(source.field, positions, directions, found.mass)
+        return FieldLauncher(source.field.for_sampling(), positions, directions, found.mass)
     position, mass = np.array(source.position, dtype=float), float(source.mass)
     if isinstance(source, BeamSource):
         direction = np.array(source.direction, dtype=float)

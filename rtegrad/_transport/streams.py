@@ -49,7 +49,7 @@ def uniform_pair(bits: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inlined
-def _series(coefficients: tuple[float, ...], argument: Lanes) -> Lanes:
+def series(coefficients: tuple[float, ...], argument: Lanes) -> Lanes:
     total = coefficients[0] * argument + coefficients[1]
     for index in range(2, len(coefficients)):
         total = total * argument + coefficients[index]
@@ -63,7 +63,7 @@ def exponential(unit: Lanes) -> Lanes:
     halvings = 1023.0 - to_real(bits >> np.uint64(52))
     mantissa = real_from_bits((bits & np.uint64(2**52 - 1)) + _SQRT_HALF_BITS)
     ratio = (mantissa - 1) / (mantissa + 1)
-    return halvings * math.log(2) - ratio * _series(_ATANH_SERIES, ratio * ratio)
+    return halvings * math.log(2) - ratio * series(_ATANH_SERIES, ratio * ratio)
 
 
 @inlined
@@ -72,7 +72,7 @@ def surviving(depth: Lanes) -> Lanes:
     power = where(depth < 708.0, depth, 708.0) * (-1 / math.log(2))
     whole = floor(power + 0.5)
     scale = real_from_bits(to_index(whole + 1023) * np.uint64(2**52))
-    return where(depth < 708.0, scale * _series(_EXP_SERIES, power - whole), 0.0)
+    return where(depth < 708.0, scale * series(_EXP_SERIES, power - whole), 0.0)
 
 
 @inlined
@@ -80,6 +80,6 @@ def on_circle(unit: Lanes) -> tuple[Lanes, Lanes]:
     """The cosine and sine of pi * (2 * unit - 1)."""
     quarter = (unit - 0.5) * (math.pi / 2)
     square = quarter * quarter
-    cos, sin = _series(_COSINE_SERIES, square), quarter * _series(_SINE_SERIES, square)
+    cos, sin = series(_COSINE_SERIES, square), quarter * series(_SINE_SERIES, square)
     cos, sin = (cos - sin) * (cos + sin), 2 * sin * cos
     return (cos - sin) * (cos + sin), 2 * sin * cos

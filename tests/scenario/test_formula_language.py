@@ -142,7 +142,8 @@ def combined(parts):
 @given(st.recursive(st.sampled_from([("x", x), ("y", y), ("0.5", 0.5)]), combined, max_leaves=12))
 def test_buffer_reuse_agrees_with_plain_numpy(case):
     text, expected = case
-    np.testing.assert_array_equal(field(text)(POINTS), expected)
+    for form in (field(text), field(text).for_sampling()):
+        np.testing.assert_array_equal(form(POINTS), expected)
 
 
 PIECES = [*"xy()+-*/^<>=!,._ 019e", "**", "pi", "exp(", "min(", "where(", "np.", "if", "²", "1e999"]
