@@ -89,8 +89,8 @@ def pace(world: World, steps: Steps, axis: int) -> float:
 
 
 @inlined
-def narrowed(world: World, cell: Lanes, axis: int, position: Lanes) -> Lanes:
-    half, count = np.uint64(32), np.uint64(np.uint32(world.cells[axis]))
+def narrowed(cells: tuple[int, ...], cell: Lanes, axis: int, position: Lanes) -> Lanes:
+    half, count = np.uint64(32), np.uint64(np.uint32(cells[axis]))
     index = ((position >> half) * count) >> half
     return index if axis == 0 else (cell & np.uint64(2**32 - 1)) * count + index
 
@@ -100,7 +100,7 @@ def cells_at(world: World, bits: Array, step: int, n: int) -> Lanes:
     cells = spread(np.uint64(0))
     for axis in range(len(world.axes)):
         origin, stride = (load(bits, ORIGIN + axis * ROW + n), load(bits, STRIDE + axis * ROW + n))
-        cells = narrowed(world, cells, axis, origin + stride * np.uint64(step))
+        cells = narrowed(world.cells, cells, axis, origin + stride * np.uint64(step))
     return cells
 
 

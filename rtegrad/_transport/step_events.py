@@ -28,7 +28,6 @@ from rtegrad._transport.step_block import (
     NEW_STRIDE,
     NEXT,
     ORIGIN,
-    PAYOFF,
     POOL,
     ROW,
     STRIDE,
@@ -43,7 +42,6 @@ from rtegrad._transport.step_block import (
     to_fixed,
     to_fraction,
 )
-from rtegrad._transport.step_visits import PathTally, end_leg
 from rtegrad._transport.streams import GAMMA, draw, exponential, uniform, uniform_pair
 from rtegrad._transport.world import (
     Particles,
@@ -87,6 +85,7 @@ def set_out(
             store(reals, DIRECTION + row, direction[axis])
         store(reals, SURVIVAL + n, spread(1.0))
         store(reals, EXIT + n, spread(np.inf))
+    for n in range(0, count, WIDTH):
         numbers = to_index(lane_numbers() + (first + n))
         store(bits, ENTRY + n, _gaps(steps, numbers * _SILVER + shift))
     for n in range(count):
@@ -125,26 +124,29 @@ def _spread_row(reals: Array, start: np.uint64, apart: int) -> Vector:
 
 
 @inlined
-def try_collision(
+def accepts(
+    world: World, steps: Steps, scratch: Scratch, lane: np.uint64, step: int, drawn: np.uint64
+) -> bool:
+    """Whether a particle's cell makes a collision of the candidate."""
+    if world.uniform:
+        return True
+    cell = np.uint64(0)
+    for axis in range(len(world.axes)):
+        cell = narrowed(world.cells, cell, axis, place_at(scratch.bits, lane, axis, step))
+    return bool(scratch.reals[np.uint64(ACCEPTANCE) + drawn] < steps.acceptance[cell])
+
+
+@inlined
+def scatter(
     world: World,
     steps: Steps,
     scratch: Scratch,
     lane: np.uint64,
     step: int,
     drawn: np.uint64,
-    by_path: PathTally | None,
     by_bin: BinTally | None,
 ) -> None:
-    """Scatter a particle, if its cell accepts the candidate."""
     bits, reals, _ = scratch
-    cell = np.uint64(0)
-    for axis in range(len(world.axes)):
-        cell = narrowed(world, cell, axis, place_at(bits, lane, axis, step))
-    if not world.uniform and reals[np.uint64(ACCEPTANCE) + drawn] >= steps.acceptance[cell]:
-        return
-    if by_path is not None:
-        by_path.collisions[cell] += reals[np.uint64(PAYOFF) + lane]
-        end_leg(world, scratch, by_path, lane, step)
     if world.anisotropy != 0:
         direction = _spread_row(reals, np.uint64(DIRECTION) + lane, ROW)
         turn = deflected(world, direction, _spread_row(reals, np.uint64(TURN) + drawn, POOL))

@@ -23,16 +23,29 @@ from rtegrad._transport.lanes import (
     to_real,
     where,
 )
-from rtegrad._transport.step_block import PAYOFF, ROW, SINCE, STRIDE, Scratch, place_at
+from rtegrad._transport.step_block import (
+    EXIT,
+    ORIGIN,
+    PAYOFF,
+    ROW,
+    SINCE,
+    STRIDE,
+    Scratch,
+    narrowed,
+)
 from rtegrad._transport.world import World, larger, smaller
 
 COLUMNS = 2  # neighbours tally in different ones, so that neither waits for the other
-_QUEUES, _LEGS = 32, 32
-# Offsets of the rows of a queue, and of the walk's own. A vector takes three.
+_QUEUES, _LEGS, _ENDED = 32, 32, 128
+# Offsets of the rows of a queue, of the walk's own, and of the legs that have just ended.
+# A vector takes three.
 _LEFT, _WORTH, _PLACE, _STRIDE = (_LEGS * row for row in (0, 1, 2, 5))
 _QUEUE = 8 * _LEGS + WIDTH
-_CELL, _AMOUNT, _PACE, _FLIP = (_QUEUES * _QUEUE + _LEGS * row for row in (0, 1, 2, 5))
-_FILLED = _FLIP + 3 * _LEGS
+_CELL, _AMOUNT, _PACE, _FLIP, _FILLED = (_QUEUES * _QUEUE + _LEGS * row for row in (0, 1, 2, 5, 8))
+_FROM, _UNTIL, _PAYOFF, _CLASS, _ORIGIN, _STEP = (
+    _FILLED + _QUEUES + (_ENDED + WIDTH) * row for row in (0, 1, 2, 3, 4, 7)
+)
+_APART = _UNTIL - _FROM
 _HALF, _LOW_HALF = np.uint64(32), np.uint64(2**32 - 1)
 
 
@@ -47,36 +60,50 @@ class PathTally(NamedTuple):
 
 
 def new_queues() -> tuple[Array, Array]:
-    reals = aligned(_FILLED + _QUEUES)
+    reals = aligned(_STEP + 3 * _APART)
     reals[:] = 0
     return reals, reals.view(np.uint64)
 
 
 @inlined
-def end_leg(world: World, scratch: Scratch, tally: PathTally, lane: np.uint64, step: int) -> None:
-    """Queue a particle's steps since its last leg, up to and including `step`."""
+def end_leg(
+    world: World, scratch: Scratch, tally: PathTally, ended: int, lane: np.uint64, step: int
+) -> int:
+    """Note the leg that a collision ends. Takes and returns the number of legs noted."""
     bits, reals, _ = scratch
-    since, worth = np.int64(bits[np.uint64(SINCE) + lane]), reals[np.uint64(PAYOFF) + lane]
-    bits[np.uint64(SINCE) + lane] = step
-    if worth == 0:
-        return
-    speed = 0
+    at = np.uint64(ended)
+    tally.bits[np.uint64(_FROM) + at] = bits[np.uint64(SINCE) + lane]
+    tally.bits[np.uint64(_UNTIL) + at] = bits[np.uint64(SINCE) + lane] = step
+    tally.reals[np.uint64(_PAYOFF) + at] = reals[np.uint64(PAYOFF) + lane]
     for axis in range(len(world.axes)):
-        stride = int(np.int64(bits[np.uint64(STRIDE + axis * ROW) + lane]))
-        speed += abs(stride >> 32) * world.cells[axis]
-    # Four queues an octave of the cells visited.
-    cells = 1 + (step - since) * 2.0**-32 * speed
-    queue = min((bits_of(cells) >> np.uint64(50)) - np.uint64(4 * 1023), np.uint64(_QUEUES - 1))
-    start, filled = queue * np.uint64(_QUEUE), tally.bits[np.uint64(_FILLED) + queue]
-    at = start + filled
-    tally.reals[np.uint64(_LEFT) + at], tally.reals[np.uint64(_WORTH) + at] = step - since, worth
-    for axis in range(len(world.axes)):
-        row = np.uint64(axis * _LEGS) + at
-        tally.bits[np.uint64(_PLACE) + row] = place_at(bits, lane, axis, since + 1)
-        tally.bits[np.uint64(_STRIDE) + row] = bits[np.uint64(STRIDE + axis * ROW) + lane]
-    tally.bits[np.uint64(_FILLED) + queue] = (filled + np.uint64(1)) % np.uint64(_LEGS)
-    if filled == _LEGS - 1:
-        _walk(world.axes, world.cells, tally.reals, tally.bits, tally.visits, np.int64(start))
+        source, target = np.uint64(axis * ROW) + lane, np.uint64(axis * _APART) + at
+        tally.bits[np.uint64(_ORIGIN) + target] = bits[np.uint64(ORIGIN) + source]
+        tally.bits[np.uint64(_STEP) + target] = bits[np.uint64(STRIDE) + source]
+    if ended + 1 < _ENDED:
+        return ended + 1
+    _sort(world.axes, world.cells, tally, _ENDED, True)
+    return 0
+
+
+@inlined
+def end_block(
+    world: World, scratch: Scratch, tally: PathTally, ended: int, count: int, total: int
+) -> None:
+    """Queue the legs that were noted, and each particle's last."""
+    bits, reals, _ = scratch
+    _sort(world.axes, world.cells, tally, ended, True)
+    for first in range(0, count, _ENDED):
+        size = min(_ENDED, count - first)
+        for n in range(0, size, WIDTH):
+            inside = smaller(-1 - floor(0 - load(reals, EXIT + first + n)), float(total))
+            store(tally.bits, _FROM + n, load(bits, SINCE + first + n))
+            store(tally.bits, _UNTIL + n, to_index(inside))
+            store(tally.reals, _PAYOFF + n, load(reals, PAYOFF + first + n))
+            for axis in range(len(world.axes)):
+                source, target = axis * ROW + first + n, axis * _APART + n
+                store(tally.bits, _ORIGIN + target, load(bits, ORIGIN + source))
+                store(tally.bits, _STEP + target, load(bits, STRIDE + source))
+        _sort(world.axes, world.cells, tally, size, False)
 
 
 @inlined
@@ -85,6 +112,46 @@ def empty_queues(world: World, tally: PathTally) -> None:
         if tally.bits[_FILLED + queue]:
             _walk(world.axes, world.cells, tally.reals, tally.bits, tally.visits, queue * _QUEUE)
             tally.bits[_FILLED + queue] = 0
+
+
+@called
+def _sort(
+    axes: tuple[int, ...], cells: tuple[int, ...], tally: PathTally, count: int, collided: bool
+) -> None:
+    """Move ended legs to their queues. Their addresses come first, so that no store waits."""
+    _, visits, collisions, reals, bits = tally
+    for n in range(0, count, WIDTH):
+        since, until = load(bits, _FROM + n), load(bits, _UNTIL + n)
+        speed, cell = spread(0.0), spread(np.uint64(0))
+        for axis in range(len(axes)):
+            row = axis * _APART + n
+            origin, stride = load(bits, _ORIGIN + row), load(bits, _STEP + row)
+            speed += larger(to_real(stride), 0 - to_real(stride)) * (cells[axis] * 2.0**-64)
+            cell = narrowed(cells, cell, axis, origin + stride * until)
+            store(bits, _ORIGIN + row, origin + stride * (since + np.uint64(1)))
+        left = to_real(until - since)
+        # Four queues an octave of the cells visited.
+        visited = smaller(1 + left * speed, 2.0 ** (_QUEUES // 4) - 1)
+        store(bits, _CLASS + n, (bits_of(visited) >> np.uint64(50)) - np.uint64(4 * 1023))
+        store(reals, _FROM + n, left)
+        store(bits, _UNTIL + n, cell)
+    for n in range(np.uint64(count)):
+        worth, queue = reals[np.uint64(_PAYOFF) + n], bits[np.uint64(_CLASS) + n]
+        if worth == 0:
+            continue
+        if collided:
+            collisions[bits[np.uint64(_UNTIL) + n]] += worth
+        start, filled = queue * np.uint64(_QUEUE), bits[np.uint64(_FILLED) + queue]
+        bits[np.uint64(_FILLED) + queue] = (filled + np.uint64(1)) % np.uint64(_LEGS)
+        at = start + filled
+        reals[np.uint64(_LEFT) + at] = reals[np.uint64(_FROM) + n]
+        reals[np.uint64(_WORTH) + at] = worth
+        for axis in range(len(axes)):
+            source, target = np.uint64(axis * _APART) + n, np.uint64(axis * _LEGS) + at
+            bits[np.uint64(_PLACE) + target] = bits[np.uint64(_ORIGIN) + source]
+            bits[np.uint64(_STRIDE) + target] = bits[np.uint64(_STEP) + source]
+        if filled == _LEGS - 1:
+            _walk(axes, cells, reals, bits, visits, np.int64(start))
 
 
 @called

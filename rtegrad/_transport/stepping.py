@@ -24,9 +24,9 @@ from rtegrad._transport.step_block import (
     Steps,
     record_block,
 )
-from rtegrad._transport.step_events import book, draw_ahead, set_out, try_collision
+from rtegrad._transport.step_events import accepts, book, draw_ahead, scatter, set_out
 from rtegrad._transport.step_tallies import absorb, tally_bins
-from rtegrad._transport.step_visits import PathTally, empty_queues, end_leg
+from rtegrad._transport.step_visits import PathTally, empty_queues, end_block, end_leg
 from rtegrad._transport.streams import draw
 from rtegrad._transport.world import Ends, Particles, World
 
@@ -55,6 +55,7 @@ def march(
             if by_bin is not None:
                 store(reals, PAYOFF + n, load(by_bin.payoffs, first + n))
                 store(bits, BIN + n, load(by_bin.first_bins, first + n))
+        ended = 0
         for step in range(1, steps.total + 1):
             waiting, calendar[step] = calendar[step], NOBODY
             while waiting != NOBODY:
@@ -62,14 +63,16 @@ def march(
                 leaving, waiting = waiting >= LEAVING, bits[np.uint64(NEXT) + lane]
                 if leaving:
                     inside -= 1
-                    if by_path is not None:
-                        end_leg(world, scratch, by_path, lane, step - 1)
-                    reals[np.uint64(PAYOFF) + lane] = 0.0
+                    if by_bin is not None:
+                        reals[np.uint64(PAYOFF) + lane] = 0.0
                     continue
                 if used == POOL:
                     draw_ahead(world, steps, draw(key, refills), scratch, by_bin)
                     refills, used = refills + 1, np.uint64(0)
-                try_collision(world, steps, scratch, lane, step, used, by_path, by_bin)
+                if accepts(world, steps, scratch, lane, step, used):
+                    if by_path is not None:
+                        ended = end_leg(world, scratch, by_path, ended, lane, step)
+                    scatter(world, steps, scratch, lane, step, used, by_bin)
                 book(world, steps, scratch, lane, step, np.int64(bits[np.uint64(GAP) + used]))
                 used += np.uint64(1)
             if inside == 0:
@@ -81,9 +84,8 @@ def march(
             if by_bin is not None:
                 slot = by_bin.table[(step - 1) * len(by_bin.table) // steps.total]
                 tally_bins(world, scratch, step, count, particles.masses[first:], slot)
-        if by_path is not None and inside:
-            for n in range(count):
-                end_leg(world, scratch, by_path, np.uint64(n), steps.total)
+        if by_path is not None:
+            end_block(world, scratch, by_path, ended, count, steps.total)
         if ends is not None:
             record_block(world, steps, scratch, ends, first, count)
     if by_path is not None:

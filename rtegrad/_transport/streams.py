@@ -50,10 +50,13 @@ def uniform_pair(bits: Lanes) -> tuple[Lanes, Lanes]:
 
 @inlined
 def series(coefficients: tuple[float, ...], argument: Lanes) -> Lanes:
-    total = coefficients[0] * argument + coefficients[1]
-    for index in range(2, len(coefficients)):
-        total = total * argument + coefficients[index]
-    return total
+    """A polynomial, highest power first, as two of Horner's chains that run side by side."""
+    square = argument * argument
+    first = coefficients[0] * square + coefficients[2]
+    second = coefficients[1] * square + coefficients[3]
+    for index in range(4, len(coefficients)):
+        first, second = second, first * square + coefficients[index]
+    return first * argument + second
 
 
 @inlined
