@@ -55,7 +55,7 @@ class FromSource(Estimator):
         changes: Array,
     ) -> None:
         cells = np.empty((len(payoffs), self.forks), np.int64)
-        ghosts = Ends.empty(self.grid.dimension, cells.size)
+        ghosts = Ends.empty(self.grid.dimension, cells.size, self.scored_parts)
         paths.branch(self.world, particles, key, ends.lengths, self.wanted, cells, ghosts)
         scores = self.payoffs(ghosts, table).reshape(cells.shape)
         scores *= particles.masses[:, None]

@@ -10,6 +10,7 @@ from rtegrad._model.arrays import Array
 from rtegrad._model.objectives import (
     Detectors,
     Linear,
+    Objective,
     PhaseSpace,
     measurement_per_mass,
     measurement_shape,
@@ -18,7 +19,7 @@ from rtegrad._model.problem import Experiment, Problem
 from rtegrad._sampling.chunks import Chunk, Sums
 from rtegrad._transport import paths, tallies
 from rtegrad._transport.launching import build_launcher
-from rtegrad._transport.world import Ends, Particles, World
+from rtegrad._transport.world import EndParts, Ends, Particles, World
 
 LARGEST_BATCH = 64000  # paths; no power of two, so that an array's rows do not share cache sets
 BATCH_SECONDS = 0.05
@@ -47,6 +48,7 @@ class Estimator:
         self.path_seconds = modelled_path_seconds(problem)
         self.batch = int(min(max(BATCH_SECONDS / self.path_seconds, 64), LARGEST_BATCH))
         self.shape = measurement_shape(self.objective, self.grid)
+        self.scored_parts = _scored_parts(self.objective, world)
         if isinstance(self.objective, Linear):
             self.weight = self.objective.weight.for_sampling()
         if isinstance(self.objective, Detectors):
@@ -55,7 +57,7 @@ class Estimator:
             self.sensors = tallies.Sensors(*(np.array(array, dtype=float) for array in arrays))
 
     def propagate(self, particles: Particles, key: np.uint64) -> Ends:
-        ends = Ends.empty(self.grid.dimension, len(particles.masses))
+        ends = Ends.empty(self.grid.dimension, len(particles.masses), EndParts())
         everyone = np.arange(len(particles.masses))
         paths.follow(self.world, particles, key, everyone, ends, particles.masses, None)
         paths.finish(self.world, ends)
@@ -131,21 +133,24 @@ class Estimator:
 
     def payoffs(self, ends: Ends, table: Array) -> Array:
         """What a unit of mass at the start of each path adds to the objective."""
-        return self._score(ends, ends.survival, table, None)
+        return self._score(ends, ends.survival if self.world.absorbs else None, table, None)
 
     def _score(
-        self, ends: Ends, masses: Array, table: Array | None, measured: Array | None
+        self, ends: Ends, masses: Array | None, table: Array | None, measured: Array | None
     ) -> Array:
-        """Add the masses to `measured`; return their payoffs, which need a `table` to be valid."""
+        """Add the masses to `measured`; return their payoffs, which need a `table` to be valid.
+
+        Without masses, each is 1.
+        """
         objective = self.objective
         if isinstance(objective, Linear):
-            payoffs = self.weight(ends.points, ends.directions)
-            payoffs *= self.inside(ends, masses)
+            payoffs = self.weighed(self.weight(ends.points, ends.directions), ends, masses)
             if measured is not None:
                 measured += payoffs.sum()
             return payoffs
+        payoffs = np.empty(len(ends.places))
         if isinstance(objective, Detectors):
-            payoffs = np.empty(len(masses))
+            masses = np.ones(len(payoffs)) if masses is None else masses
             readings = np.zeros(self.shape) if measured is None else measured.reshape(self.shape)
             worth = np.zeros(self.shape) if table is None else table
             tallies.detect(self.world, self.sensors, ends, masses, worth, readings, payoffs)
@@ -155,16 +160,28 @@ class Estimator:
             entries = entries * objective.bins + velocity.bin_index(ends.directions, objective.bins)
             if measured is not None:
                 kept = np.minimum(entries, len(measured) - 1)
-                tallies.deposit(kept, self.inside(ends, masses), measured)
-        if table is None:
-            return masses
-        payoffs = table.take(entries)
-        payoffs *= masses
+                tallies.deposit(kept, self.weighed(np.ones(len(kept)), ends, masses), measured)
+        if table is not None:
+            tallies.look_up(table, entries, masses, payoffs)
         return payoffs
 
-    def inside(self, ends: Ends, masses: Array) -> Array:
-        """The masses, with those of paths that left the box set to zero."""
-        return masses if all(self.grid.periodic) else masses * (ends.places < self.grid.size)
+    def weighed(self, values: Array, ends: Ends, masses: Array | None) -> Array:
+        """Multiplies the values in place: by the masses, and by 0 where a path left the box."""
+        if masses is not None:
+            values *= masses
+        if not all(self.grid.periodic):
+            values *= ends.places < self.grid.size
+        return values
+
+
+def _scored_parts(objective: Objective | None, world: World) -> EndParts:
+    weighs_velocity = isinstance(objective, Linear) and objective.weight.uses_velocity
+    return EndParts(
+        points=isinstance(objective, Linear | Detectors),
+        directions=weighs_velocity or isinstance(objective, PhaseSpace),
+        survival=world.absorbs,
+        lengths=isinstance(objective, Detectors),
+    )
 
 
 def typical_path_length(problem: Problem) -> float:

@@ -21,7 +21,7 @@ class Stepped(Estimator):
         self.batch = int(min(max(BATCH_SECONDS / self.path_seconds, 4), LARGEST_BATCH))
 
     def propagate(self, particles: Particles, key: np.uint64) -> Ends:
-        ends = Ends.empty(self.grid.dimension, len(particles.masses))
+        ends = Ends.empty(self.grid.dimension, len(particles.masses), self.scored_parts)
         scratch = step_block.new_scratch(self.steps)
         stepping.march(self.world, self.steps, particles, key, scratch, ends, None, None)
         return ends
@@ -57,13 +57,16 @@ class Pdto(Stepped):
         for particles, key, _, payoffs in self.sweep(sums, worth, chunk):
             tally = step_visits.PathTally(payoffs, visits, collisions, *queues)
             stepping.march(self.world, self.steps, particles, key, scratch, None, tally, None)
+        return sums | {"visits": visits, "collisions": collisions}
+
+    def gradient_replicates(self, sums: list[Sums], counts: Array) -> Array:
+        columns = np.array([one["visits"] for one in sums]).reshape(len(sums), self.grid.size, -1)
+        visits, gains = np.einsum("ijk->ij", columns), np.array([one["collisions"] for one in sums])
         # A step scores -1, or alpha / (1 - alpha) = 1 / (1 - alpha) - 1 on a collision.
-        visits = visits.reshape(size, -1).sum(axis=1)
         chance = -np.expm1(-self.world.sigma * self.steps.length)
-        gains = np.divide(collisions, chance, out=np.zeros(size), where=collisions != 0)
-        gradients = np.stack([gains - visits, -visits][: self.coefficients])
-        sums["gradient"] = gradients * (self.steps.length / self.grid.cell_volume)
-        return sums
+        np.divide(gains, chance, out=gains, where=gains != 0)
+        gradients = np.stack([gains - visits, -visits][: self.coefficients], axis=1)
+        return gradients * (self.steps.length / self.grid.cell_volume / counts[:, None, None])
 
     def warnings(self, samples: int) -> list[str]:
         depths = self.world.sigma * self.world.length

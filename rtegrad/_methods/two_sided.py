@@ -12,9 +12,9 @@ from rtegrad._model.objectives import Density
 from rtegrad._model.problem import Experiment, Problem
 from rtegrad._sampling.allocation import deal
 from rtegrad._sampling.chunks import Chunk, Sums, stop_if_cancelled
-from rtegrad._transport import fans, tallies
+from rtegrad._transport import fans
 from rtegrad._transport.lanes import WIDTH
-from rtegrad._transport.world import Ends, World
+from rtegrad._transport.world import EndParts, Ends, World
 
 _DIFFUSE_DEPTH = 2.5  # transport mean free paths
 _DENSE = 128  # samples a cell
@@ -35,6 +35,7 @@ class TwoSided(Estimator):
     def __init__(self, problem: Problem, experiment: Experiment, world: World, f_in: Field) -> None:
         super().__init__(problem, experiment, world)
         self.f_in = f_in.for_sampling()
+        self.backward_parts = EndParts(True, f_in.uses_velocity, world.absorbs, False)
         depth = world.sigma.mean() * (1 - world.anisotropy) * typical_path_length(problem)
         self.diffuse = depth >= _DIFFUSE_DEPTH
         self.sobol = fans.sobol_points(problem.grid.dimension)
@@ -56,9 +57,7 @@ class TwoSided(Estimator):
         sums = self.new_sums() | self._new_survey(1)
         densities = np.zeros(size)
         for cells, backward, _ in self._trace(sums, points, edges, 1, both_ways=False):
-            totals = np.einsum("ij->i", self._f(backward).reshape(-1, WIDTH))
-            tallies.deposit(cells, totals, densities)
-            tallies.deposit(cells, totals * totals, sums["squares"][0])
+            fans.add_fans(cells, self._f(backward), densities, sums["squares"][0])
         to_mass = self.grid.cell_volume * velocity.measure(self.grid.dimension) / WIDTH
         sums["places"][0, :size] = densities * shares * (to_mass * chunk.total)
         sums["count"] += chunk.size
@@ -88,16 +87,13 @@ class TwoSided(Estimator):
         return {"squares": np.zeros((rows, size)), "dealt": np.zeros(size), "work": np.zeros(size)}
 
     def _f(self, backward: Ends) -> Array:
-        velocities = -backward.directions if self.f_in.uses_velocity else None
-        values = self.f_in(backward.points, velocities)
-        if self.world.absorbs or not all(self.grid.periodic):
-            values *= self.inside(backward, backward.survival)
-        return values
+        values = self.f_in(backward.points, -backward.directions)
+        return self.weighed(values, backward, backward.survival if self.world.absorbs else None)
 
     def _trace(
         self, survey: Sums, points: Chunk, edges: Array, repeats: int, both_ways: bool
     ) -> Iterator[tuple[Array, Ends, Ends]]:
-        """Batch by batch: the points' cells, and the backward and forward ends."""
+        """Batch by batch: the points' cells, and the ends. The next batch overwrites them."""
         paths = WIDTH * repeats
         batch, key, script = (
             max(self.batch // paths, 1),
@@ -105,13 +101,13 @@ class TwoSided(Estimator):
             fans.new_script(),
         )
         survey["dealt"] += np.diff(np.clip(edges, points.start, points.stop))
+        dimension, cells = self.grid.dimension, np.empty(0, np.int64)
         for first in range(points.start, points.stop, batch):
             stop_if_cancelled()
-            count = min(batch, points.stop - first)
-            cells, flights = np.empty(count, np.int64), np.empty(count)
-            backward = Ends.empty(self.grid.dimension, count * paths)
-            forward = Ends.empty(self.grid.dimension, count * paths * both_ways)
-            samples = fans.Samples(self.sobol, edges, first, repeats, cells, flights)
+            if (count := min(batch, points.stop - first)) != len(cells):
+                cells = np.empty(count, np.int64)
+                backward = Ends.empty(dimension, count * paths, self.backward_parts)
+                forward = Ends.empty(dimension, count * paths * both_ways, self.scored_parts)
+            samples = fans.Samples(self.sobol, edges, first, repeats, cells, survey["work"])
             fans.trace_fans(self.world, samples, key, script, backward, forward)
-            tallies.deposit(cells, flights, survey["work"])
             yield cells, backward, forward

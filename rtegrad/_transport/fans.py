@@ -26,6 +26,7 @@ from rtegrad._transport.lanes import (
     store,
     to_index,
     to_real,
+    total_of,
     where,
 )
 from rtegrad._transport.scattering import deflected, deflection_at, direction_at
@@ -49,7 +50,7 @@ class Samples(NamedTuple):
     first: int
     repeats: int  # how often each side is traced; a power of two, up to MOST_REPEATS
     cells: Array  # out: the cell of each sample from `first` on
-    flights: Array  # out: how many flights in a row a repeat took
+    work: Array  # for each cell: grows by the flights in a row that a repeat took
 
 
 @functools.cache
@@ -131,7 +132,7 @@ def trace_fans(
             slot = (index * samples.repeats + repeat) * WIDTH
             record(world, paths, forward if side else backward, slot)
         samples.cells[index] = cell
-        samples.flights[index] = flights / samples.repeats
+        samples.work[cell] += flights / samples.repeats
 
 
 @inlined
@@ -235,6 +236,15 @@ def _trace(
         collided = outcome == COLLIDED
         direction, outcome = choose(collided, turn, direction), where(collided, FLYING, outcome)
     return Paths(position, direction, length, length, absorbed, outcome), flights
+
+
+@kernel
+def add_fans(cells: Array, f: Array, totals: Array, squares: Array) -> None:
+    """Add the sum of each sample's values of f, and its square."""
+    for sample in range(len(cells)):
+        total = total_of(load(f, sample * WIDTH))
+        totals[cells[sample]] += total
+        squares[cells[sample]] += total * total
 
 
 @kernel

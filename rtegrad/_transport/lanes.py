@@ -6,6 +6,7 @@ work lane by lane and take a plain number as eight of it. The arithmetic functio
 plain numbers too, so one formula serves for both.
 """
 
+import ctypes
 import math
 import operator
 from collections.abc import Callable
@@ -18,6 +19,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from rtegrad._model.arrays import Array
+from rtegrad._transport.compiling import inlined
 
 Lanes: TypeAlias = Any  # exists only inside kernels
 WIDTH = 8
@@ -33,7 +35,7 @@ def aligned(*shape: int) -> Array:
     """An empty float64 array that starts on a cache line, so that no lanes straddle two."""
     size = math.prod(shape)
     padded = np.empty(size + WIDTH)
-    start = -padded.ctypes.data // 8 % WIDTH
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(padded.data)) // 8 % WIDTH
     return padded[start : start + size].reshape(shape)
 
 
@@ -186,6 +188,14 @@ def lane_bits(_: Any, mask: Any) -> Any:
 @intrinsic
 def pick(_: Any, values: Any, lane: Any) -> Any:
     return values.dtype(values, lane), lambda c, b, s, v: b.extract_element(*v)
+
+
+@inlined
+def total_of(values: Lanes) -> float:
+    total = 0.0
+    for lane in range(WIDTH):
+        total += pick(values, lane)
+    return total
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:

@@ -13,13 +13,14 @@ from rtegrad._model.grid import Grid
 from rtegrad._model.source_map import Boxes, map_source
 from rtegrad._model.sources import BeamSource, FieldSource, Source
 from rtegrad._transport.compiling import kernel
-from rtegrad._transport.lanes import WIDTH, lane_numbers, store, to_index
+from rtegrad._transport.lanes import WIDTH, aligned, lane_numbers, store, to_index
 from rtegrad._transport.scattering import direction_at
 from rtegrad._transport.streams import GAMMA, draw, uniform
 from rtegrad._transport.world import Particles, World
 
 # 2^64 over the plastic number and over its square: in two coordinates, what GAMMA is in one.
 _PLASTIC = (np.uint64(0xC13FA9A902A6328F), np.uint64(0x91E10DA5C79E7B1D))
+_BLOCK = 512  # points that are drawn together, in the first-level cache
 
 
 class BoxTable(NamedTuple):
@@ -124,13 +125,14 @@ def _box_table(boxes: Boxes, low: Array, extent: Array) -> BoxTable:
 
 
 def _from_boxes(table: BoxTable, key: np.uint64, count: int) -> tuple[Array, Array]:
-    points, shares = np.empty((len(table.axes), count)), np.empty(count)
-    _draw_points(table, key, points, shares, np.zeros(count + 1, np.int64))
+    rows = aligned(len(table.axes) + 1, count)
+    points, shares = rows[:-1], rows[-1]
+    _draw_points(table, key, points, shares, np.empty(_BLOCK, np.int64))
     return points, shares
 
 
 def _isotropic(world: World, key: np.uint64, count: int) -> Array:
-    directions = np.empty((len(world.axes), count))
+    directions = aligned(len(world.axes), count)
     _draw_directions(world, key, directions)
     return directions
 
@@ -139,23 +141,28 @@ def _isotropic(world: World, key: np.uint64, count: int) -> Array:
 def _draw_points(
     table: BoxTable, key: np.uint64, points: Array, shares: Array, marks: Array
 ) -> None:
-    """Systematic sampling: point n is in the box at (n + offset) / count. `marks` starts as 0."""
+    """Systematic sampling: point n is in the box at (n + offset) / count. `marks` is scratch."""
     axes, count = len(table.axes), len(shares)
-    offset = uniform(draw(key, axes))
-    for box in range(len(table.ends)):
-        following = min(table.ends[box] * count + offset, float(count))
-        marks[np.uint64(np.int64(following))] = box + 1
-    for axis in range(axes):
-        stream = draw(key, axis)
-        for n in range(count):
-            points[axis, n] = uniform(draw(stream, n))
-    box = 0
-    for n in range(count):
-        box = max(box, marks[n])
-        at = np.uint64(box)
+    offset, box = uniform(draw(key, axes)), 0
+    for first in range(0, count, len(marks)):
+        size = min(len(marks), count - first)
+        for n in range(size):
+            marks[n] = 0
+        for marked in range(box, len(table.ends)):
+            following = table.ends[np.uint64(marked)] * count + offset
+            if following >= first + size:
+                break
+            marks[np.uint64(np.int64(following) - first)] = marked + 1
         for axis in range(axes):
-            points[axis, n] = table.rows[at, axis] + table.rows[at, axes + axis] * points[axis, n]
-        shares[n] = table.rows[at, 2 * axes]
+            streams = draw(key, axis) + to_index(lane_numbers()) * GAMMA
+            for n in range(first, first + size, WIDTH):
+                store(points, axis * count + n, uniform(draw(streams, n)))
+        for n in range(size):
+            box = max(box, marks[n])
+            row, at = table.rows[np.uint64(box)], np.uint64(first + n)
+            for axis in range(axes):
+                points[axis, at] = row[axis] + row[axes + axis] * points[axis, at]
+            shares[at] = row[2 * axes]
 
 
 @kernel

@@ -6,7 +6,7 @@ import numpy as np
 
 from rtegrad._model.arrays import Array
 from rtegrad._transport.compiling import inlined, kernel
-from rtegrad._transport.lanes import WIDTH, Lanes, load, pick, spread, store
+from rtegrad._transport.lanes import WIDTH, Lanes, load, spread, store, total_of
 
 
 class Operator(NamedTuple):
@@ -21,14 +21,6 @@ class Operator(NamedTuple):
     absorption: Array
     weights: Array
     scattering: Array  # (velocities, velocities), or empty where scattering is isotropic
-
-
-@inlined
-def _total(values: Lanes) -> float:
-    total = 0.0
-    for lane in range(WIDTH):
-        total += pick(values, lane)
-    return total
 
 
 @kernel
@@ -57,7 +49,7 @@ def apply_operator(
         if len(operator.scattering) == 0:
             for v in range(0, velocities, WIDTH):
                 mean += load(weights, v) * load(state, here + v)
-            mean = spread(_total(mean))
+            mean = spread(total_of(mean))
         rows = (ix, nx + iy, nx + ny + iz)
         for v in range(0, velocities, WIDTH):
             own = load(state, here + v)
@@ -79,8 +71,8 @@ def apply_operator(
             else:
                 store(out, here + v, step * change + load(base, here + v))
         if partner is not None:
-            gradients[0, cell] += step * _total(scattered)
-            gradients[1, cell] -= step * _total(kept)
+            gradients[0, cell] += step * total_of(scattered)
+            gradients[1, cell] -= step * total_of(kept)
         iz += 1
         if iz == nz:
             iy, iz = iy + 1, 0

@@ -66,7 +66,8 @@ def build_steps(world: World, total: int) -> Steps:
 
 
 def new_scratch(steps: Steps) -> Scratch:
-    bits, reals = aligned(NEW_BIN + POOL).view(np.uint64), aligned(ACCEPTANCE + POOL)
+    memory = aligned(NEW_BIN + POOL + ACCEPTANCE + POOL)
+    bits, reals = memory[: NEW_BIN + POOL].view(np.uint64), memory[NEW_BIN + POOL :]
     reals[DIRECTION:SURVIVAL] = 0
     return Scratch(bits, reals, np.full(steps.total + 2, NOBODY))
 

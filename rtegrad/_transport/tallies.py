@@ -22,6 +22,14 @@ def deposit(places: Array, amounts: Array, totals: Array) -> None:
 
 
 @kernel
+def look_up(table: Array, entries: Array, masses: Array | None, payoffs: Array) -> None:
+    for n in range(len(entries)):
+        payoffs[n] = table[np.uint64(entries[n])]
+        if masses is not None:
+            payoffs[n] *= masses[n]
+
+
+@kernel
 def detect(
     world: World,
     sensors: Sensors,

@@ -47,7 +47,10 @@ class Particles(NamedTuple):
 
 
 class Ends(NamedTuple):
-    """Where paths end: at the final time, or on leaving the box."""
+    """Where paths end: at the final time, or on leaving the box.
+
+    Storing them costs as much as a short flight, so parts that nobody reads are left empty.
+    """
 
     points: Array
     directions: Array
@@ -56,11 +59,25 @@ class Ends(NamedTuple):
     places: Array  # a cell, or the number of cells plus a face
 
     @classmethod
-    def empty(cls, dimension: int, count: int) -> "Ends":
-        rows = aligned(2 * dimension + 3, count)
+    def empty(cls, dimension: int, count: int, parts: "EndParts") -> "Ends":
+        points, directions = dimension * parts.points, dimension * parts.directions
+        rows = aligned(points + directions + parts.survival + parts.lengths + 1, count)
         return cls(
-            rows[:dimension], rows[dimension:-3], rows[-3], rows[-2], rows[-1].view(np.int64)
+            rows[:points],
+            rows[points : points + directions],
+            rows[points + directions, : count * parts.survival],
+            rows[-1 - parts.lengths, : count * parts.lengths],
+            rows[-1].view(np.int64),
         )
+
+
+class EndParts(NamedTuple):
+    """Which parts of the ends to keep, besides the places."""
+
+    points: bool = True
+    directions: bool = True
+    survival: bool = True
+    lengths: bool = True
 
 
 def build_world(problem: Problem) -> World:
@@ -171,10 +188,14 @@ def record_ends(
     """Store eight ends. `position` is in cell units, and `face` is negative inside the box."""
     count = len(ends.places)
     for axis in range(len(world.axes)):
-        point = world.low[axis] + position[axis] * world.spacing[axis]
-        store(ends.points, axis * count + first, point)
-        store(ends.directions, axis * count + first, direction[axis])
-    store(ends.survival, first, survival)
-    store(ends.lengths, first, smaller(length, world.length))
+        if len(ends.points):
+            point = world.low[axis] + position[axis] * world.spacing[axis]
+            store(ends.points, axis * count + first, point)
+        if len(ends.directions):
+            store(ends.directions, axis * count + first, direction[axis])
+    if len(ends.survival):
+        store(ends.survival, first, survival)
+    if len(ends.lengths):
+        store(ends.lengths, first, smaller(length, world.length))
     place = where(face < 0, cell_at(world, position), face + len(world.sigma))
     store(ends.places, first, to_index(place))
