@@ -18,6 +18,7 @@ from rtegrad._transport.lanes import (
     floor,
     lane_bits,
     load,
+    prefetch,
     real_from_bits,
     spread,
     sqrt,
@@ -102,6 +103,8 @@ def _copy(source: Array, target: Array, count: int) -> None:
     whole = count & -WIDTH
     for n in range(0, whole, WIDTH):
         store(target, n, load(source, n))
+        prefetch(source, n + _BLOCK)
+        prefetch(target, n + _BLOCK)
     for n in range(whole, count):
         target[n] = source[n]
 

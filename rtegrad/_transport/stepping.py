@@ -7,8 +7,8 @@ the law is the same. A block of particles waits in a calendar, each under its ne
 
 import numpy as np
 
-from rtegrad._transport.compiling import kernel
-from rtegrad._transport.lanes import WIDTH, load, spread, store
+from rtegrad._transport.compiling import inlined, kernel
+from rtegrad._transport.lanes import WIDTH, load, prefetch, spread, store
 from rtegrad._transport.step_block import (
     BIN,
     BLOCK,
@@ -45,6 +45,7 @@ def march(
     """Take each particle to its end. With the same key, a second call replays the first."""
     bits, reals, calendar = scratch
     refills, used = 0, np.uint64(POOL)
+    share = WIDTH * (1 + BLOCK // (WIDTH * steps.total))
     for first in range(0, len(particles.masses), BLOCK):
         count = inside = min(BLOCK, len(particles.masses) - first)
         set_out(world, steps, particles, draw(key, -1), scratch, first, count)
@@ -57,6 +58,8 @@ def march(
                 store(bits, BIN + n, load(by_bin.first_bins, first + n))
         ended = 0
         for step in range(1, steps.total + 1):
+            for n in range(min((step - 1) * share, BLOCK), min(step * share, BLOCK), WIDTH):
+                _fetch_ahead(world, particles, ends, by_path, first + n)
             waiting, calendar[step] = calendar[step], NOBODY
             while waiting != NOBODY:
                 lane = waiting % LEAVING
@@ -90,3 +93,23 @@ def march(
             record_block(world, steps, scratch, ends, first, count)
     if by_path is not None:
         empty_queues(world, by_path)
+
+
+@inlined
+def _fetch_ahead(
+    world: World, particles: Particles, ends: Ends | None, by_path: PathTally | None, at: int
+) -> None:
+    """Start fetching eight particles' ends, and the starts of eight in the next block."""
+    for axis in range(len(world.axes)):
+        offset = axis * len(particles.masses) + at
+        prefetch(particles.points, offset + BLOCK)
+        prefetch(particles.directions, offset + BLOCK)
+        if ends is not None:
+            if len(ends.points):
+                prefetch(ends.points, offset)
+            if len(ends.directions):
+                prefetch(ends.directions, offset)
+    if ends is not None:
+        prefetch(ends.places, at)
+    if by_path is not None:
+        prefetch(by_path.payoffs, at + BLOCK)
