@@ -112,11 +112,11 @@ class Estimator:
         table = None if worth is None else self.payoff_table(worth)
         for number, (count, keys) in enumerate(chunk.batches(batch or self.batch, self.parts)):
             part = number % self.parts
-            particles = self.launcher.launch(self.world, keys, count)
+            particles, initial = self.launcher.launch(self.world, keys, count)
             ends = self.propagate(particles, keys[2])
             masses = particles.masses
             sums["count"][part] += count
-            sums["initial"] += masses.sum()
+            sums["initial"] += initial
             if self.world.absorbs:
                 masses = masses * ends.survival
                 sums["absorbed"] += (particles.masses - masses).sum()
@@ -128,8 +128,9 @@ class Estimator:
         """The payoff of a unit of mass in each entry of the measurement, then 0 for escapes."""
         if isinstance(self.objective, Linear | Detectors):
             return np.array(worth, dtype=float)
-        escapes = np.zeros(2 * self.grid.dimension * (worth.size // self.grid.size))
-        return np.append(worth * measurement_per_mass(self.objective, self.grid), escapes)
+        table = np.zeros(worth.size + 2 * self.grid.dimension * (worth.size // self.grid.size))
+        table[: worth.size] = worth.ravel() * measurement_per_mass(self.objective, self.grid)
+        return table
 
     def payoffs(self, ends: Ends, table: Array) -> Array:
         """What a unit of mass at the start of each path adds to the objective."""
@@ -144,9 +145,11 @@ class Estimator:
         """
         objective = self.objective
         if isinstance(objective, Linear):
-            payoffs = self.weighed(self.weight(ends.points, ends.directions), ends, masses)
-            if measured is not None:
-                measured += payoffs.sum()
+            payoffs = self.weight(ends.points, ends.directions)
+            if (weights := self.inside(ends, masses)) is not None:
+                total = tallies.weigh(payoffs, weights)
+                if measured is not None:
+                    measured += total
             return payoffs
         payoffs = np.empty(len(ends.places))
         if isinstance(objective, Detectors):
@@ -160,18 +163,16 @@ class Estimator:
             entries = entries * objective.bins + velocity.bin_index(ends.directions, objective.bins)
             if measured is not None:
                 kept = np.minimum(entries, len(measured) - 1)
-                tallies.deposit(kept, self.weighed(np.ones(len(kept)), ends, masses), measured)
+                tallies.deposit(kept, self.inside(ends, masses), measured)
         if table is not None:
             tallies.look_up(table, entries, masses, payoffs)
         return payoffs
 
-    def weighed(self, values: Array, ends: Ends, masses: Array | None) -> Array:
-        """Multiplies the values in place: by the masses, and by 0 where a path left the box."""
-        if masses is not None:
-            values *= masses
-        if not all(self.grid.periodic):
-            values *= ends.places < self.grid.size
-        return values
+    def inside(self, ends: Ends, masses: Array | None) -> Array | None:
+        """The masses, with those of paths that left the box set to zero."""
+        if all(self.grid.periodic):
+            return masses
+        return (ends.places < self.grid.size) * (1.0 if masses is None else masses)
 
 
 def _scored_parts(objective: Objective | None, world: World) -> EndParts:

@@ -1,5 +1,6 @@
 """What each method refuses, and the memory that it needs."""
 
+import functools
 import math
 from pathlib import Path
 
@@ -77,6 +78,7 @@ def memory_needed(problem: Problem, solver: Solver, gradient: bool, threads: int
     return _PROGRAM_BYTES + needed
 
 
+@functools.cache
 def memory_available() -> int:
     """The machine's memory, or its container's limit."""
     total = psutil.virtual_memory().total

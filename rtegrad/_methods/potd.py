@@ -12,7 +12,7 @@ from rtegrad._sampling.chunks import Chunk, Sums
 from rtegrad._transport import step_block, stepping, tallies
 from rtegrad._transport.world import World
 
-_TABLE_BYTES = 22 * 10**6  # of one replicate; beyond this, neighbouring steps share a time slot
+_TABLE_BYTES = 8 * 10**6  # of one replicate; beyond this, neighbouring steps share a time slot
 _FEWEST_SLOTS = 8
 _FEW_PARTICLES_A_BIN = 16
 
@@ -46,7 +46,7 @@ class Potd(Stepped):
         self.table_shape = table_shape(problem, particles)
 
     def differentiate(self, guide: Array | None, worth: Array, chunk: Chunk) -> Sums:
-        sums, scratch = self.new_sums(), step_block.new_scratch(self.steps)
+        sums, scratch = self.new_sums(), step_block.own_scratch(self.steps)
         slots, bins, cells, _ = self.table_shape
         table = sums["table"] = np.zeros((slots, bins * cells, 2))
         bands, sectors = (*velocity.bin_shape(self.grid.dimension, bins), 1)[:2]

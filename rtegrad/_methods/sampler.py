@@ -19,6 +19,7 @@ from rtegrad._sampling.executor import add_up
 from rtegrad._sampling.statistics import Measured, half_square
 
 Tick = Callable[[float], None]  # hears of finished work, in samples of the budget
+_Worths = list[Array] | list[None]  # dJ/d(measurement) for each replicate
 
 _MEASURE, _DIFFERENTIATE = 0, 1
 _PILOT_SHARE = 1 / 64  # of the budget, for each of the pilot's passes
@@ -42,7 +43,6 @@ class Sampler:
         self._misfit_share = 0.5 if self._misfit else _FORWARD_SHARE * (not estimator.measures_too)
         self._passes = 0
         self._sums: list[Sums] = [{} for _ in range(replicates)]
-        self._counts = np.zeros(replicates)
         self._surveys: tuple[Sums, Sums] = ({}, {})
 
     @property
@@ -62,15 +62,15 @@ class Sampler:
         paths = estimator.worthwhile_paths(int(size * estimator.gradient_cost))
         worths = [np.ones(estimator.shape)] * 2
         if self._misfit is not None:
-            measured = self._run_pass(_MEASURE, 2 * paths, [None] * 2, tick, 0)
+            measured = self._trial(_MEASURE, 2 * paths, [None] * 2, tick)
             worths = [self._worth(sums) for sums in measured]
         mean = (worths[0] + worths[1]) / 2
-        pair = self._run_pass(_DIFFERENTIATE, 2 * size, [mean] * 2, tick, 0)
+        pair = self._trial(_DIFFERENTIATE, 2 * size, [mean] * 2, tick)
         if self._misfit is None or self._request.rough:
             return
         # Two independent images of the same error of the misfit have only that in common.
         error = (worths[0] - worths[1]) / math.sqrt(2)
-        images = self._run_pass(_DIFFERENTIATE, 2 * size, [error] * 2, tick, 0, learn=False)
+        images = self._trial(_DIFFERENTIATE, 2 * size, [error] * 2, tick, learn=False)
         (first, second), (left, right) = (
             [sums["gradient"] / size for sums in both] for both in (pair, images)
         )
@@ -84,7 +84,7 @@ class Sampler:
             self._misfit_share = float(np.clip(odds / (1 + odds), *_MISFIT_SHARES))
 
     def advance(self, budget: int, tick: Tick) -> None:
-        """Take `budget` more samples. If that is interrupted, the sample stays as it was."""
+        """Take `budget` more samples. If it is interrupted, finished replicates keep theirs."""
         estimator, nothing = self.estimator, [None] * self._replicates
         if not self._request.gradient:
             paths, samples = budget, 0
@@ -97,21 +97,30 @@ class Sampler:
             paths, samples = paths * (self._misfit is not None), budget
         least = self._replicates * estimator.parts
         worth_of_path = budget / (paths + samples * estimator.gradient_cost)
-        sums = self._sums
-        counts = self._counts
+        before = self.samples
+        sizes = list(even_parts(max(samples, least), self._replicates))
+
+        def keep(replicate: int, fresh: Sums) -> None:
+            # One assignment, so that an interruption finds the old sums or the new ones.
+            self._sums[replicate] = absorb(fresh, self._sums[replicate])
+
+        def keep_last(replicate: int, fresh: Sums) -> None:
+            keep(replicate, fresh | {"samples": np.array(sizes[replicate] if samples else 0.0)})
+            if before:
+                self.samples = before + budget * (replicate + 1) // self._replicates
+
         if paths or (self._misfit_share and samples):
             each = estimator.worthwhile_paths(paths // self._replicates)
             paths = max(paths, least, each * self._replicates)
-            fresh = self._run_pass(_MEASURE, paths, nothing, tick, worth_of_path)
-            sums = [absorb(new, old) for new, old in zip(fresh, sums, strict=True)]
+            deliver = keep if samples else keep_last
+            self._run_pass(_MEASURE, paths, nothing, lambda n: tick(n * worth_of_path), deliver)
         if samples:
-            samples = max(samples, least)
-            worths = [self._worth(one) for one in sums]
+            worths = [self._worth(one) for one in self._sums]
             weight = worth_of_path * estimator.gradient_cost
-            fresh = self._run_pass(_DIFFERENTIATE, samples, worths, tick, weight)
-            sums = [absorb(new, old) for new, old in zip(fresh, sums, strict=True)]
-            counts = counts + list(even_parts(samples, self._replicates))
-        self._sums, self._counts, self.samples = sums, counts, self.samples + budget
+            self._run_pass(
+                _DIFFERENTIATE, sum(sizes), worths, lambda n: tick(n * weight), keep_last
+            )
+        self.samples = before + budget
 
     def estimate(self) -> Estimate:
         estimator, grid = self.estimator, self.estimator.grid
@@ -129,12 +138,12 @@ class Sampler:
             _pooled(measurements, counts),
             np.array([initial, ended[: grid.size].sum(), absorbed, *ended[grid.size :]]),
         )
-        gradient = None
+        gradient, samples = None, np.array([sums["samples"] for sums in self._sums], dtype=float)
         if self._request.gradient:
-            replicates = estimator.gradient_replicates(self._sums, self._counts)
+            replicates = estimator.gradient_replicates(self._sums, samples)
             shaped = replicates.reshape(*replicates.shape[:2], *grid.cells)
             gradient = Gradient.mean_of(shaped, grid.cell_volume)
-        warnings = estimator.warnings(int(self._counts.sum()))
+        warnings = estimator.warnings(int(samples.sum()))
         if isinstance(estimator.objective, Detectors):
             warnings += _unread(solution.measurement.value, estimator.world.length)
         return Estimate(
@@ -166,15 +175,23 @@ class Sampler:
             return np.ones(self.estimator.shape)
         return self._misfit.derivative(self._measurements(sums).mean(axis=0))
 
+    def _trial(
+        self, stage: int, total: int, worths: _Worths, tick: Tick, learn: bool = True
+    ) -> list[Sums]:
+        """A pass of the pilot."""
+        found: list[Sums] = []
+        self._run_pass(stage, total, worths, lambda _: tick(0), found.insert, learn)
+        return found
+
     def _run_pass(
         self,
         stage: int,
         total: int,
-        worths: list[Array] | list[None],
-        tick: Tick,
-        weight: float,
+        worths: _Worths,
+        tick: Callable[[int], None],
+        deliver: Callable[[int, Sums], None],
         learn: bool = True,
-    ) -> list[Sums]:
+    ) -> None:
         """Sample once for each entry of `worths`, steered by all that earlier passes surveyed."""
         estimator, executor = self.estimator, self._request.executor
         self._passes += 1
@@ -184,13 +201,14 @@ class Sampler:
         chunks = split((*self._stream, self._passes), total, len(worths), seconds)
         arguments = [shared if one is None else (*shared, executor.share(one)) for one in worths]
         function = type(estimator).differentiate if stage else type(estimator).measure
-        groups = list(zip(chunks, arguments, strict=True))
-        results = add_up(executor, function, groups, lambda done: tick(done * weight))
-        for sums in results:
+
+        def receive(replicate: int, sums: Sums) -> None:
             survey = {name: sums.pop(name) for name in SURVEY if name in sums}
             if learn:
                 absorb(self._surveys[stage], survey)
-        return results
+            deliver(replicate, sums)
+
+        add_up(executor, function, list(zip(chunks, arguments, strict=True)), tick, receive)
 
 
 def _unread(readings: Array, reach: float) -> list[str]:

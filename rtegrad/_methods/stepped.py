@@ -22,7 +22,7 @@ class Stepped(Estimator):
 
     def propagate(self, particles: Particles, key: np.uint64) -> Ends:
         ends = Ends.empty(self.grid.dimension, len(particles.masses), self.scored_parts)
-        scratch = step_block.new_scratch(self.steps)
+        scratch = step_block.own_scratch(self.steps)
         stepping.march(self.world, self.steps, particles, key, scratch, ends, None, None)
         return ends
 
@@ -51,7 +51,7 @@ class Pdto(Stepped):
     misfit_paths = 0.25  # the score's own noise far outweighs the misfit's
 
     def differentiate(self, guide: Array | None, worth: Array, chunk: Chunk) -> Sums:
-        sums, size, scratch = self.new_sums(), self.grid.size, step_block.new_scratch(self.steps)
+        sums, size, scratch = self.new_sums(), self.grid.size, step_block.own_scratch(self.steps)
         visits, collisions = np.zeros(size * step_visits.COLUMNS), np.zeros(size)
         queues = step_visits.new_queues()
         for particles, key, _, payoffs in self.sweep(sums, worth, chunk):

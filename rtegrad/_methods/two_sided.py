@@ -88,7 +88,10 @@ class TwoSided(Estimator):
 
     def _f(self, backward: Ends) -> Array:
         values = self.f_in(backward.points, -backward.directions)
-        return self.weighed(values, backward, backward.survival if self.world.absorbs else None)
+        weights = self.inside(backward, backward.survival if self.world.absorbs else None)
+        if weights is not None:
+            values *= weights
+        return values
 
     def _trace(
         self, survey: Sums, points: Chunk, edges: Array, repeats: int, both_ways: bool

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,11 +19,11 @@ class Grid:
     cells: tuple[int, ...]
     periodic: tuple[bool, ...]
 
-    @property
+    @cached_property
     def dimension(self) -> int:
         return len(self.cells)
 
-    @property
+    @cached_property
     def size(self) -> int:
         return math.prod(self.cells)
 
@@ -38,11 +39,11 @@ class Grid:
     def spacing(self) -> Array:
         return self.extent / self.cells
 
-    @property
+    @cached_property
     def volume(self) -> float:
         return math.prod(high - low for low, high in self.bounds)
 
-    @property
+    @cached_property
     def cell_volume(self) -> float:
         return self.volume / self.size
 

@@ -105,6 +105,8 @@ def _close(closable: Any) -> None:
 class Cluster:
     """Sums stay on the workers, and are added there. Only each replicate's total comes back."""
 
+    remote = True
+
     def __init__(self, client: Any) -> None:
         self._distributed = _distributed()
         self._client = client

@@ -1,6 +1,7 @@
 """Running chunks and adding their sums, in an order that nothing about the machine changes."""
 
 import concurrent.futures
+import contextlib
 import ctypes
 import functools
 import os
@@ -22,6 +23,10 @@ class Executor(Protocol):
     @property
     def width(self) -> int:
         """How many chunks run at once."""
+
+    @property
+    def remote(self) -> bool:
+        """Whether sums lie in other processes, so that fetching them takes time."""
 
     @property
     def remote_seconds(self) -> float:
@@ -51,42 +56,50 @@ def add_up(
     function: Callable[..., Sums],
     groups: Sequence[tuple[Iterable[Chunk], tuple[Any, ...]]],
     tick: Callable[[int], None],
-) -> list[Sums]:
-    """For each group of chunks and arguments, the sum of function(*arguments, chunk).
+    deliver: Callable[[int, Sums], None],
+) -> None:
+    """For each group of chunks and arguments, deliver the sum of function(*arguments, chunk).
 
     Sums are added along a binary tree over the chunks' numbers, with a bounded number in
     flight. `tick` hears of finished samples several times a second, and may raise to stop.
     """
-    trees: list[list[tuple[int, Any]]] = [[] for _ in groups]
-    flying: deque[tuple[int, int, Any]] = deque()
+    tree: list[tuple[int, Any]] = []
+    flying: deque[tuple[int, Chunk, Any]] = deque()
+    totals: dict[int, Any] = {}
+
+    def deliver_totals() -> None:
+        for group, sums in zip(totals, executor.fetch([*totals.values()]), strict=True):
+            deliver(group, sums)
+        totals.clear()
 
     def retire_oldest() -> None:
-        group, size, handle = flying[0]
+        group, chunk, handle = flying[0]
         while (node := executor.wait(handle)) is None:
             tick(0)
         flying.popleft()
-        tree, level = trees[group], 0
-        while tree and tree[-1][0] == level:
+        level, last = 0, chunk.stop == chunk.total
+        while tree and (last or tree[-1][0] == level):
             node, level = executor.add(tree.pop()[1], node), level + 1
-        tree.append((level, node))
-        tick(size)
+        if last:
+            totals[group] = node
+        else:
+            tree.append((level, node))
+        if not executor.remote:  # so that a pass never holds the sums of all groups
+            deliver_totals()
+        tick(chunk.size)
 
     try:
         for group, (chunks, arguments) in enumerate(groups):
             for chunk in chunks:
                 while len(flying) >= max(3 * executor.width + 2, len(groups)):
                     retire_oldest()
-                flying.append((group, chunk.size, executor.submit(function, *arguments, chunk)))
+                flying.append((group, chunk, executor.submit(function, *arguments, chunk)))
         while flying:
             retire_oldest()
     except BaseException:
         executor.cancel([handle for _, _, handle in flying])
         raise
-    for tree in trees:
-        while len(tree) > 1:
-            (_, right), (_, left) = tree.pop(), tree.pop()
-            tree.append((0, executor.add(left, right)))
-    return executor.fetch([tree[0][1] for tree in trees])
+    deliver_totals()
 
 
 def available_cores() -> int:
@@ -109,6 +122,7 @@ def keep_batches_on_the_heap() -> None:
 class Threads:
     """Chunks on this machine's cores. The kernels release the interpreter's lock."""
 
+    remote = False
     remote_seconds = 0.0
 
     def __init__(self, count: int | None = None) -> None:
@@ -129,14 +143,16 @@ class Threads:
         if not handle.done():
             # Waking disturbs the workers, so sleep until their queue runs low.
             later = handle in self._newest or self._newest[0].done()
-            concurrent.futures.wait([handle if later else self._newest[0]], POLL_SECONDS)
+            with contextlib.suppress(TimeoutError):
+                (handle if later else self._newest[0]).exception(POLL_SECONDS)
+        if handle is self._newest[-1] and handle.done():
+            self._newest.clear()
         return handle.result() if handle.done() else None
 
     def add(self, left: Sums, right: Sums) -> Sums:
         return absorb(left, right)
 
     def fetch(self, nodes: list[Sums]) -> list[Sums]:
-        self._newest.clear()
         return nodes
 
     def cancel(self, handles: list[Any]) -> None:

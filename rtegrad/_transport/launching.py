@@ -1,5 +1,6 @@
 """Drawing particles from a source."""
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from rtegrad._transport.compiling import kernel
 from rtegrad._transport.lanes import WIDTH, aligned, lane_numbers, store, to_index
 from rtegrad._transport.scattering import direction_at
 from rtegrad._transport.streams import GAMMA, draw, uniform
+from rtegrad._transport.tallies import weigh
 from rtegrad._transport.world import Particles, World
 
 # 2^64 over the plastic number and over its square: in two coordinates, what GAMMA is in one.
@@ -38,24 +40,22 @@ class FieldLauncher:
     directions: BoxTable | None
     mass: float | None
 
-    def launch(self, world: World, keys: Array, count: int) -> Particles:
+    def launch(self, world: World, keys: Array, count: int) -> tuple[Particles, float]:
         dimension, drawn = len(world.axes), _padded(count)
-        points, masses = _from_boxes(self.positions, keys[0], drawn)
+        rows = aligned(2 * dimension + 1, drawn)
+        points, directions, masses = rows[:dimension], rows[dimension:-1], rows[-1]
+        _draw_points(self.positions, keys[0], points, masses, np.empty(_BLOCK, np.int64))
         if self.directions is None:
-            directions = _isotropic(world, keys[1], drawn)
-            masses *= self.field(points)
+            total = weigh(masses, self.field(points))
+            _draw_directions(world, keys[1], directions)
         else:
-            units, shares = _from_boxes(self.directions, keys[1], drawn)
-            # Both lists come sorted by box, and must not be paired in that order.
-            order = np.random.default_rng(keys[1]).permutation(drawn)
-            directions = np.ascontiguousarray(velocity.directions_at(dimension, units[:, order]))
-            masses *= shares[order] * self.field(points, directions)
-        total = masses.sum()
+            directions[:], shares = _directions_from(self.directions, dimension, keys[1], drawn)
+            total = weigh(masses, shares * self.field(points, directions))
+        scale = velocity.measure(dimension) * count / drawn
         if self.mass is not None and count >= 16 and total > 0:
-            masses *= self.mass * count / total
-        else:
-            masses *= velocity.measure(dimension) * count / drawn
-        return Particles(points, directions, masses)
+            scale = self.mass * count / total
+        masses *= scale
+        return Particles(points, directions, masses), total * scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,16 +68,17 @@ class SpotLauncher:
     spot: Array
     mass: float
 
-    def launch(self, world: World, keys: Array, count: int) -> Particles:
+    def launch(self, world: World, keys: Array, count: int) -> tuple[Particles, float]:
         drawn = _padded(count)
         points = np.repeat(self.position[:, None], drawn, axis=1)
         if self.spot.any():
             points = self._spread(points, np.random.default_rng(keys[0]))
+        directions, total = aligned(len(points), drawn), self.mass * count
         if self.direction is None:
-            directions = _isotropic(world, keys[1], drawn)
+            _draw_directions(world, keys[1], directions)
         else:
-            directions = np.repeat(self.direction[:, None], drawn, axis=1)
-        return Particles(points, directions, np.full(drawn, self.mass * count / drawn))
+            directions[:] = self.direction[:, None]
+        return Particles(points, directions, np.full(drawn, total / drawn)), total
 
     def _spread(self, points: Array, random: np.random.Generator) -> Array:
         units = random.random((self.spot.shape[1], points.shape[1]))
@@ -93,8 +94,9 @@ class SpotLauncher:
 Launcher = FieldLauncher | SpotLauncher
 
 
+@functools.lru_cache(maxsize=8)
 def build_launcher(source: Source, grid: Grid) -> Launcher:
-    """A launch of `count` fills whole lanes, and its masses estimate `count` times the source's."""
+    """A launch of `count` fills whole lanes. Its mass estimates `count` times the source's."""
     if isinstance(source, FieldSource):
         found = map_source(source.field, grid)
         assert found is not None  # loading refuses a source with no mass
@@ -124,17 +126,14 @@ def _box_table(boxes: Boxes, low: Array, extent: Array) -> BoxTable:
     return BoxTable(tuple(range(len(low))), ends, np.ascontiguousarray(rows.T))
 
 
-def _from_boxes(table: BoxTable, key: np.uint64, count: int) -> tuple[Array, Array]:
-    rows = aligned(len(table.axes) + 1, count)
-    points, shares = rows[:-1], rows[-1]
-    _draw_points(table, key, points, shares, np.empty(_BLOCK, np.int64))
-    return points, shares
-
-
-def _isotropic(world: World, key: np.uint64, count: int) -> Array:
-    directions = aligned(len(world.axes), count)
-    _draw_directions(world, key, directions)
-    return directions
+def _directions_from(
+    table: BoxTable, dimension: int, key: np.uint64, count: int
+) -> tuple[Array, Array]:
+    units, shares = np.empty((len(table.axes), count)), np.empty(count)
+    _draw_points(table, key, units, shares, np.empty(_BLOCK, np.int64))
+    # Points and directions both come sorted by box, and must not be paired in that order.
+    order = np.random.default_rng(key).permutation(count)
+    return velocity.directions_at(dimension, units[:, order]), shares[order]
 
 
 @kernel

@@ -4,6 +4,7 @@ A particle is at origin + step * stride, in 64-bit fractions of the box. So a pe
 wraps by overflow, and a replay visits exactly the same cells.
 """
 
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,8 @@ POOL = 256
 GAP, NEW_STRIDE, NEW_BIN = (10 * ROW + POOL * row for row in (0, 1, 4))
 TURN, ACCEPTANCE = (8 * ROW + POOL * row for row in (0, 3))
 NOBODY, LEAVING = np.uint64(BLOCK), np.uint64(2**32)
+
+_this_thread = threading.local()
 
 
 class Steps(NamedTuple):
@@ -65,11 +68,14 @@ def build_steps(world: World, total: int) -> Steps:
     return Steps(total, length, rate, acceptance, np.exp(-world.absorption * length))
 
 
-def new_scratch(steps: Steps) -> Scratch:
-    memory = aligned(NEW_BIN + POOL + ACCEPTANCE + POOL)
-    bits, reals = memory[: NEW_BIN + POOL].view(np.uint64), memory[NEW_BIN + POOL :]
-    reals[DIRECTION:SURVIVAL] = 0
-    return Scratch(bits, reals, np.full(steps.total + 2, NOBODY))
+def own_scratch(steps: Steps) -> Scratch:
+    """This thread's scratch. A kernel leaves it ready for the next."""
+    scratch: Scratch | None = getattr(_this_thread, "scratch", None)
+    if scratch is None or len(scratch.calendar) != steps.total + 2:
+        bits, reals = aligned(NEW_BIN + POOL).view(np.uint64), aligned(ACCEPTANCE + POOL)
+        reals[:] = 0
+        scratch = _this_thread.scratch = Scratch(bits, reals, np.full(steps.total + 2, NOBODY))
+    return scratch
 
 
 @inlined

@@ -6,6 +6,7 @@ import numpy as np
 
 from rtegrad._model.arrays import Array
 from rtegrad._transport.compiling import kernel
+from rtegrad._transport.lanes import WIDTH, load, spread, store, total_of
 from rtegrad._transport.world import Ends, World
 
 
@@ -19,6 +20,17 @@ class Sensors(NamedTuple):
 def deposit(places: Array, amounts: Array, totals: Array) -> None:
     for n in range(len(places)):
         totals[np.uint64(places[n])] += amounts[n]
+
+
+@kernel
+def weigh(values: Array, weights: Array) -> float:
+    """Multiply whole lanes of values by their weights, in place, and return their sum."""
+    total = spread(0.0)
+    for n in range(0, len(values), WIDTH):
+        weighed = load(values, n) * load(weights, n)
+        store(values, n, weighed)
+        total += weighed
+    return total_of(total)
 
 
 @kernel
