@@ -32,7 +32,7 @@ def measure():
             rtegrad.gradient(name, method=method)
         for method in ("potd", "pdto"):
             literal, fast, coupled = [], [], []
-            for seed in range(3):
+            for seed in range(3 if method == "potd" else 7):
                 run = timed(getattr(baseline, method), setup, 10**6, seed)
                 literal.append((run.cpu_seconds, squared_error(name, run.result[1])))
                 fast.append(ours(name, method=method))

@@ -1,6 +1,8 @@
 """Time and memory against threads, particles, steps and cells, and those of whole commands."""
 
+import multiprocessing
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
@@ -25,11 +27,31 @@ def ratios(slow, fast):
     return with_spread([slow / fast for slow, fast in times])
 
 
+def seconds(method, threads=1):
+    particles = 3e7 if method == "pdto" else 1e7
+    options = {"method": method, "particles": particles, "threads": threads}
+    return timed(rtegrad.gradient, rtegrad.load("inverse_2d"), **options).seconds
+
+
+def two_cores():
+    """Two separate one-thread runs share no lock, so they show what the machine itself allows."""
+    rows = []
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        for method in METHODS:
+            seconds(method), list(pool.map(seconds, [method] * 2))  # warm-up
+            speeds = []
+            for _ in range(2 * REPEATS + 1):
+                threads, alone = seconds(method, 2), seconds(method)
+                separate = sum(alone / each for each in pool.map(seconds, [method] * 2))
+                speeds.append((alone / threads, separate))
+            rows.append([f"`{method}`", *map(with_spread, np.transpose(speeds))])
+    return table(["Method", "Speed on two threads", "Of two separate runs at once"], rows)
+
+
 def growth():
     rows = []
     for method in METHODS:
         one = {"method": method, "threads": 1}
-        long = one | {"particles": 1e7 if method == "pdto" else 5e6}
         larger = ({"solver.particles": 1e7}, {"time.step": 0.001}, {"domain.cells": [126, 127]})
         peaks = [
             whole_process(f"run inverse_2d --method {method} --particles {count}").megabytes
@@ -38,12 +60,11 @@ def growth():
         rows.append(
             [
                 f"`{method}`",
-                ratios(({}, long), ({}, long | {"threads": 2})),
                 *(ratios((VARYING | change, one), (VARYING, one)) for change in larger),
                 ", ".join(f"{peak:.0f}" for peak in peaks),
             ]
         )
-    header = ["Method", "Speed on 2 threads", "Time, 10x particles", "10x steps", "10x cells"]
+    header = ["Method", "Time, 10x particles", "10x steps", "10x cells"]
     return table([*header, "Peak MB at N = 1e6, 1e7, 3e7"], rows)
 
 
@@ -77,4 +98,9 @@ def commands():
 
 
 def measure():
-    return {"growth": growth(), "dense": dense_cell(), "commands": commands()}
+    return {
+        "threads": two_cores(),
+        "growth": growth(),
+        "dense": dense_cell(),
+        "commands": commands(),
+    }

@@ -21,7 +21,7 @@ from rtegrad._transport import paths, tallies
 from rtegrad._transport.launching import build_launcher
 from rtegrad._transport.world import EndParts, Ends, Particles, World
 
-LARGEST_BATCH = 64000  # paths; no power of two, so that an array's rows do not share cache sets
+LARGEST_BATCH = 192000  # paths; no power of two, so that rows do not share cache sets
 BATCH_SECONDS = 0.05
 
 

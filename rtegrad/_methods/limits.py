@@ -11,6 +11,7 @@ from rtegrad._methods import potd
 from rtegrad._methods.fvm.ordinates import ordinate_shape
 from rtegrad._methods.fvm.scheme import STABILITY, step_count, velocity_bins
 from rtegrad._methods.fvm.solver import checkpoint_interval
+from rtegrad._methods.particles import most_replicates
 from rtegrad._model.objectives import Detectors, measurement_shape
 from rtegrad._model.problem import Problem
 from rtegrad._model.settings import Solver
@@ -49,7 +50,7 @@ def refusal(problem: Problem, solver: Solver, gradient: bool) -> SettingError | 
 
 
 def memory_needed(problem: Problem, solver: Solver, gradient: bool, threads: int) -> int:
-    """An estimate of the peak, in bytes. It does not depend on the number of particles."""
+    """An estimate of the peak, in bytes, on the high side."""
     grid = problem.grid
     fields = len(problem.medium.coefficients) * gradient
     entries = [math.prod(measurement_shape(one.objective, grid)) for one in problem.experiments]
@@ -66,9 +67,9 @@ def memory_needed(problem: Problem, solver: Solver, gradient: bool, threads: int
             states += 3 + interval + steps // interval
         kernel = 32 * velocities**2 * (problem.medium.anisotropy != 0)
         return _PROGRAM_BYTES + state * states + kernel + 16 * sum(entries)
-    replicates = 16 if max(grid.size, *entries) > 50_000 else 32
+    replicates = most_replicates(max(grid.size, *entries))
     kept = [8 * replicates * (grid.size * (1 + fields) + count) for count in entries]
-    needed = sum(kept) + 3 * max(kept) + threads * (2**25 + 100 * grid.size)
+    needed = sum(kept) + 3 * max(kept) + threads * (2**26 + 100 * grid.size)
     if solver.method != "coupled":
         needed += 16 * problem.steps * threads
     if solver.method == "potd" and gradient:

@@ -16,7 +16,7 @@ from rtegrad._model.problem import Experiment, Problem
 from rtegrad._model.settings import Solver
 from rtegrad._transport.world import World, build_world
 
-_LARGE_MEASUREMENT = 50_000  # entries
+_LARGE_TALLY = 50_000  # entries
 _SPARSE = 200  # samples an entry, below which 32 separate misfits would be too noisy
 
 
@@ -36,7 +36,7 @@ def by_particles(problem: Problem, solver: Solver, request: Request) -> Estimate
         samplers = [
             Sampler(
                 estimator,
-                replicate_count(estimator, solver, request),
+                _replicate_count(estimator, solver, request),
                 (solver.seed, *request.stream, run, number),
                 share,
             )
@@ -57,14 +57,19 @@ def by_particles(problem: Problem, solver: Solver, request: Request) -> Estimate
     return mean
 
 
-def replicate_count(estimator: Estimator, solver: Solver, request: Request) -> int:
+def most_replicates(entries: int) -> int:
+    """Each replicate has its own tallies, so large ones get fewer."""
+    return 16 if entries > _LARGE_TALLY else 32
+
+
+def _replicate_count(estimator: Estimator, solver: Solver, request: Request) -> int:
     if request.rough:
         return 2
     entries = max(math.prod(estimator.shape), 1)
     has_misfit = request.gradient and misfit_of(estimator.objective, estimator.grid) is not None
     sparse = has_misfit and solver.tolerance is None and solver.particles < _SPARSE * entries
-    large = max(entries, estimator.grid.size) > _LARGE_MEASUREMENT
-    return min(16 if sparse or large else 32, estimator.most_replicates)
+    most = 16 if sparse else most_replicates(max(entries, estimator.grid.size))
+    return min(most, estimator.most_replicates)
 
 
 def _estimator(

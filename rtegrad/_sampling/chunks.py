@@ -1,5 +1,6 @@
 """Chunks: pieces of a sample whose sums depend on nothing but their own description."""
 
+import hashlib
 import math
 import threading
 from collections.abc import Iterator
@@ -52,7 +53,9 @@ class Chunk:
 
 
 def _keys(stream: tuple[int, ...], count: int) -> Array:
-    return np.random.SeedSequence(stream[0], spawn_key=stream[1:]).generate_state(count, np.uint64)
+    """A hash of the labels. NumPy's SeedSequence would cost a short chunk several percent."""
+    digest = hashlib.shake_128(" ".join(map(str, stream)).encode()).digest(8 * count)
+    return np.frombuffer(digest, "<u8")
 
 
 def stop_if_cancelled() -> None:

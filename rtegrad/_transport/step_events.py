@@ -82,7 +82,8 @@ def set_out(
             fraction = smaller(larger(position[axis] * (1 / world.cells[axis]), 0.0), 1 - 2.0**-53)
             store(bits, ORIGIN + row, to_fixed(fraction))
             store(bits, STRIDE + row, to_fixed(direction[axis] * pace(world, steps, axis)))
-            store(reals, DIRECTION + row, direction[axis])
+        for axis in range(3):
+            store(reals, DIRECTION + axis * ROW + n, direction[axis])
         store(reals, SURVIVAL + n, spread(1.0))
         store(reals, EXIT + n, spread(np.inf))
     for n in range(0, count, WIDTH):
@@ -107,7 +108,8 @@ def draw_ahead(
         for axis in range(len(world.axes)):
             stride = to_fixed(turn[axis] * pace(world, steps, axis))
             store(bits, NEW_STRIDE + axis * POOL + n, stride)
-        store(reals, ACCEPTANCE + n, uniform(draw(streams, 2 * POOL + n)))
+        if not world.uniform:
+            store(reals, ACCEPTANCE + n, uniform(draw(streams, 2 * POOL + n)))
         if by_bin is not None:
             bands, sectors = by_bin.bin_shape
             new_bin = floor(first * bands) * sectors + floor(second * sectors)

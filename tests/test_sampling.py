@@ -1,0 +1,44 @@
+"""What happens between chunks: threads that live on, and rounds that are cut short."""
+
+import contextlib
+
+import pytest
+
+import rtegrad
+from rtegrad._methods.estimate import Request
+from rtegrad._sampling.executor import Threads
+from rtegrad._studies import single
+from tests.support import PARTICLE_METHODS, accurate, assert_field_agrees, assert_same_bits, small
+
+
+@pytest.fixture
+def thread():
+    with contextlib.closing(Threads(1)) as executor:
+        yield executor
+
+
+@pytest.mark.slow
+def test_a_thread_carries_nothing_from_one_problem_to_the_next(thread):
+    changes = {"solver.method": "pdto", "solver.particles": 5000, "medium.anisotropy": 0.6}
+    single.run(small(3, changes | {"domain.boundary": "vacuum"}), Request(thread))
+    scenario = small(2, changes)
+    assert_same_bits(single.run(scenario, Request(thread)), rtegrad.gradient(scenario))
+
+
+@pytest.mark.parametrize("method", PARTICLE_METHODS)
+def test_an_interrupted_round_keeps_its_finished_replicates(thread, method, monkeypatch):
+    monkeypatch.setattr("rtegrad._methods.rounds._FIRST_ROUND_SECONDS", 0.1)
+    total = {"potd": 2**22, "pdto": 2**25, "coupled": 2**20}[method]
+
+    def interrupt(progress):
+        if progress.done > 0.8 * total:
+            raise KeyboardInterrupt
+
+    scenario = small(1, {"solver.method": method, "solver.particles": total, "time.step": 0.02})
+    with pytest.raises(rtegrad.Interrupted) as interruption:
+        single.run(scenario, Request(thread, interrupt))
+    result = interruption.value.result
+    assert result.partial and 0.6 * total < result.samples < 0.9 * total
+    exact = accurate(scenario).gradient
+    slack = 0.005 if method == "coupled" else 0.04  # the bias of the steps
+    assert_field_agrees(result.gradient, result.gradient_stderr, exact, slack)
