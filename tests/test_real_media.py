@@ -135,11 +135,12 @@ def test_a_beam_on_corners_and_faces_ends_and_keeps_its_mass(method, sigma, posi
 
 
 @pytest.mark.parametrize("direction", [[1, 0], [-1, 0], [0.6, 0.8], [0, -1]])
-def test_pdto_counts_every_step_of_a_beam_that_lands_on_faces(direction):
-    """A step is a fifth of a cell. The oracle is the forward solver's own absorption."""
+@pytest.mark.parametrize("step", [0.04, 0.2, 0.3])
+def test_pdto_counts_every_step_of_a_beam_that_lands_on_faces(direction, step):
+    """A cell is 0.2 wide. The oracle is the forward solver's own absorption."""
     changes = {
         "domain": {"bounds": [[-1, 1]] * 2, "cells": 10},
-        "time": {"final": 3, "step": 0.04},
+        "time": {"final": 3, "step": step},
         "medium": {"sigma": 0, "absorption": 0},
         "initial": {"kind": "beam", "position": [0.2, 0], "direction": direction},
         "objective": {"kind": "linear", "weight": 1},

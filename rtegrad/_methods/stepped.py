@@ -6,7 +6,7 @@ from rtegrad._methods.estimator import BATCH_SECONDS, LARGEST_BATCH, Estimator
 from rtegrad._model.arrays import Array
 from rtegrad._model.problem import Experiment, Problem
 from rtegrad._sampling.chunks import Chunk, Sums
-from rtegrad._transport import step_block, step_visits, stepping
+from rtegrad._transport import step_block, step_visits, step_walk, stepping
 from rtegrad._transport.world import Ends, Particles, World
 
 _COARSE_STEP_DEPTH = 0.2
@@ -52,7 +52,7 @@ class Pdto(Stepped):
 
     def differentiate(self, guide: Array | None, worth: Array, chunk: Chunk) -> Sums:
         sums, size, scratch = self.new_sums(), self.grid.size, step_block.own_scratch(self.steps)
-        visits, collisions = np.zeros(size * step_visits.COLUMNS), np.zeros(size)
+        visits, collisions = np.zeros(size * step_walk.COLUMNS), np.zeros(size)
         queues = step_visits.new_queues()
         for particles, key, _, payoffs in self.sweep(sums, worth, chunk):
             tally = step_visits.PathTally(payoffs, visits, collisions, *queues)

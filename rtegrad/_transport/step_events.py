@@ -54,6 +54,8 @@ from rtegrad._transport.world import (
 )
 
 _SILVER = np.uint64(0x6A09E667F3BCC909)  # 2^64 (sqrt(2) - 1)
+# Of the box. It takes a beam's steps off the faces, where rounding would choose their cells.
+_NUDGE = 2.0**-30
 
 
 @inlined
@@ -79,7 +81,9 @@ def set_out(
         direction = load_vectors(world, particles.directions, first + n)
         for axis in range(len(world.axes)):
             row = axis * ROW + n
-            fraction = smaller(larger(position[axis] * (1 / world.cells[axis]), 0.0), 1 - 2.0**-53)
+            fraction = smaller(
+                larger(position[axis] * (1 / world.cells[axis]), 0.0) + _NUDGE, 1 - _NUDGE
+            )
             store(bits, ORIGIN + row, to_fixed(fraction))
             store(bits, STRIDE + row, to_fixed(direction[axis] * pace(world, steps, axis)))
         for axis in range(3):
@@ -180,7 +184,7 @@ def book(
         for axis in range(len(world.axes)):
             move = reals[np.uint64(DIRECTION + axis * ROW) + lane] * pace(world, steps, axis)
             if not world.periodic[axis] and move != 0:
-                after = ((move > 0) - to_fraction(place_at(bits, lane, axis, step))) / move
+                after = ((move > 0) + _NUDGE - to_fraction(place_at(bits, lane, axis, step))) / move
                 if after < soonest:
                     soonest, face = after, 2 * axis + (move > 0)
         outside = step + max(int(np.ceil(soonest - 1e-9)), 1)

@@ -1,4 +1,4 @@
-"""P-DTO's tally of the steps spent in each cell, made a stay at a time and not a step at a time.
+"""P-DTO's tally of the steps and the collisions in each cell, made leg by leg.
 
 A leg is a particle's straight run between two events. Legs wait in queues, sorted by how many
 cells they cross, so that those that walk together end together.
@@ -15,13 +15,11 @@ from rtegrad._transport.lanes import (
     aligned,
     bits_of,
     floor,
-    lane_bits,
     load,
     spread,
     store,
     to_index,
     to_real,
-    where,
 )
 from rtegrad._transport.step_block import (
     EXIT,
@@ -33,20 +31,16 @@ from rtegrad._transport.step_block import (
     Scratch,
     narrowed,
 )
+from rtegrad._transport.step_walk import LEFT, LEGS, PACE, PLACE, QUEUE, WORTH, walk
 from rtegrad._transport.world import World, larger, smaller
 
-COLUMNS = 2  # neighbours tally in different ones, so that neither waits for the other
-_QUEUES, _LEGS, _ENDED = 32, 32, 128
-# Offsets of the rows of a queue, of the walk's own, and of the legs that have just ended.
-# A vector takes three.
-_LEFT, _WORTH, _PLACE, _STRIDE = (_LEGS * row for row in (0, 1, 2, 5))
-_QUEUE = 8 * _LEGS + WIDTH
-_CELL, _AMOUNT, _PACE, _FLIP, _FILLED = (_QUEUES * _QUEUE + _LEGS * row for row in (0, 1, 2, 5, 8))
-_FROM, _UNTIL, _PAYOFF, _CLASS, _ORIGIN, _STEP = (
-    _FILLED + _QUEUES + (_ENDED + WIDTH) * row for row in (0, 1, 2, 3, 4, 7)
+_QUEUES, _ENDED = 32, 128
+_FILLED = _QUEUES * QUEUE
+# Offsets of the rows of the legs that have just ended. A vector takes three.
+_APART = _ENDED + WIDTH
+_FROM, _UNTIL, _PAYOFF, _CLASS, _ORIGIN, _STRIDE = (
+    _FILLED + _QUEUES + _APART * row for row in (0, 1, 2, 3, 4, 7)
 )
-_APART = _UNTIL - _FROM
-_HALF, _LOW_HALF = np.uint64(32), np.uint64(2**32 - 1)
 
 
 class PathTally(NamedTuple):
@@ -60,7 +54,7 @@ class PathTally(NamedTuple):
 
 
 def new_queues() -> tuple[Array, Array]:
-    reals = aligned(_STEP + 3 * _APART)
+    reals = aligned(_STRIDE + 3 * _APART)
     reals[:] = 0
     return reals, reals.view(np.uint64)
 
@@ -78,7 +72,7 @@ def end_leg(
     for axis in range(len(world.axes)):
         source, target = np.uint64(axis * ROW) + lane, np.uint64(axis * _APART) + at
         tally.bits[np.uint64(_ORIGIN) + target] = bits[np.uint64(ORIGIN) + source]
-        tally.bits[np.uint64(_STEP) + target] = bits[np.uint64(STRIDE) + source]
+        tally.bits[np.uint64(_STRIDE) + target] = bits[np.uint64(STRIDE) + source]
     if ended + 1 < _ENDED:
         return ended + 1
     _sort(world.axes, world.cells, tally, _ENDED, True)
@@ -102,7 +96,7 @@ def end_block(
             for axis in range(len(world.axes)):
                 source, target = axis * ROW + first + n, axis * _APART + n
                 store(tally.bits, _ORIGIN + target, load(bits, ORIGIN + source))
-                store(tally.bits, _STEP + target, load(bits, STRIDE + source))
+                store(tally.bits, _STRIDE + target, load(bits, STRIDE + source))
         _sort(world.axes, world.cells, tally, size, False)
 
 
@@ -110,7 +104,7 @@ def end_block(
 def empty_queues(world: World, tally: PathTally) -> None:
     for queue in range(_QUEUES):
         if tally.bits[_FILLED + queue]:
-            _walk(world.axes, world.cells, tally.reals, tally.bits, tally.visits, queue * _QUEUE)
+            walk(world.axes, world.cells, tally.reals, tally.bits, tally.visits, queue * QUEUE)
             tally.bits[_FILLED + queue] = 0
 
 
@@ -125,7 +119,7 @@ def _sort(
         speed, cell = spread(0.0), spread(np.uint64(0))
         for axis in range(len(axes)):
             row = axis * _APART + n
-            origin, stride = load(bits, _ORIGIN + row), load(bits, _STEP + row)
+            origin, stride = load(bits, _ORIGIN + row), load(bits, _STRIDE + row)
             speed += larger(to_real(stride), 0 - to_real(stride)) * (cells[axis] * 2.0**-64)
             cell = narrowed(cells, cell, axis, origin + stride * until)
             store(bits, _ORIGIN + row, origin + stride * (since + np.uint64(1)))
@@ -141,54 +135,14 @@ def _sort(
             continue
         if collided:
             collisions[bits[np.uint64(_UNTIL) + n]] += worth
-        start, filled = queue * np.uint64(_QUEUE), bits[np.uint64(_FILLED) + queue]
-        bits[np.uint64(_FILLED) + queue] = (filled + np.uint64(1)) % np.uint64(_LEGS)
+        start, filled = queue * np.uint64(QUEUE), bits[np.uint64(_FILLED) + queue]
+        bits[np.uint64(_FILLED) + queue] = (filled + np.uint64(1)) % np.uint64(LEGS)
         at = start + filled
-        reals[np.uint64(_LEFT) + at] = reals[np.uint64(_FROM) + n]
-        reals[np.uint64(_WORTH) + at] = worth
+        reals[np.uint64(LEFT) + at] = reals[np.uint64(_FROM) + n]
+        reals[np.uint64(WORTH) + at] = worth
         for axis in range(len(axes)):
-            source, target = np.uint64(axis * _APART) + n, np.uint64(axis * _LEGS) + at
-            bits[np.uint64(_PLACE) + target] = bits[np.uint64(_ORIGIN) + source]
-            bits[np.uint64(_STRIDE) + target] = bits[np.uint64(_STEP) + source]
-        if filled == _LEGS - 1:
-            _walk(axes, cells, reals, bits, visits, np.int64(start))
-
-
-@called
-def _walk(
-    axes: tuple[int, ...], cells: tuple[int, ...], reals: Array, bits: Array, visits: Array, at: int
-) -> None:
-    """Tally a queue's legs, cell by cell. A leg with no steps left adds nothing.
-
-    A stay is never counted too long, and one counted too short goes on in the next turn. So the
-    cells are exactly those that the collisions saw, even for a beam whose steps land on faces.
-    """
-    for n in range(0, _LEGS, WIDTH):
-        for axis in range(len(axes)):
-            row = axis * _LEGS + n
-            speed = to_real(load(bits, at + _STRIDE + row)) * (cells[axis] * 2.0**-32)
-            store(reals, _PACE + row, (1 - 1e-12) / larger(larger(speed, 0 - speed), 1e-100))
-            store(bits, _FLIP + row, where(speed < 0, spread(np.uint64(0)), _LOW_HALF))
-    walking = 1
-    while walking:
-        walking = 0
-        for n in range(0, _LEGS, WIDTH):
-            left = more = load(reals, at + _LEFT + n)
-            cell = spread(np.uint64(0))
-            for axis in range(len(axes)):
-                row, count = axis * _LEGS + n, np.uint64(np.uint32(cells[axis]))
-                scaled = (load(bits, at + _PLACE + row) >> _HALF) * count
-                cell = (cell & _LOW_HALF) * count + (scaled >> _HALF)
-                room = to_real((scaled ^ load(bits, _FLIP + row)) & _LOW_HALF) - cells[axis]
-                more = smaller(room * load(reals, _PACE + row), more)
-            stay = smaller(floor(larger(more, 0.0)) + 1, left)
-            for axis in range(len(axes)):
-                row = at + axis * _LEGS + n
-                moved = load(bits, _PLACE + row) + load(bits, _STRIDE + row) * to_index(stay)
-                store(bits, _PLACE + row, moved)
-            store(reals, at + _LEFT + n, left - stay)
-            store(bits, _CELL + n, cell * np.uint64(COLUMNS))
-            store(reals, _AMOUNT + n, stay * load(reals, at + _WORTH + n))
-            walking |= lane_bits(stay < left)
-        for n in range(_LEGS):
-            visits[bits[_CELL + n] + np.uint64(n % COLUMNS)] += reals[_AMOUNT + n]
+            source, target = np.uint64(axis * _APART) + n, np.uint64(axis * LEGS) + at
+            bits[np.uint64(PLACE) + target] = bits[np.uint64(_ORIGIN) + source]
+            bits[np.uint64(PACE) + target] = bits[np.uint64(_STRIDE) + source]
+        if filled == LEGS - 1:
+            walk(axes, cells, reals, bits, visits, np.int64(start))
