@@ -1,4 +1,4 @@
-"""What happens between chunks: threads that live on, and rounds that are cut short."""
+"""How work is laid out changes nothing: lasting threads, rounds cut short, and replays."""
 
 import contextlib
 
@@ -42,3 +42,15 @@ def test_an_interrupted_round_keeps_its_finished_replicates(thread, method, monk
     exact = accurate(scenario).gradient
     slack = 0.005 if method == "coupled" else 0.04  # the bias of the steps
     assert_field_agrees(result.gradient, result.gradient_stderr, exact, slack)
+
+
+def test_pdto_gives_the_same_bits_with_and_without_a_replay(monkeypatch):
+    changes = {
+        "domain.boundary": ["vacuum", "periodic"],
+        "medium": {"sigma": "2 + x", "absorption": "1 + y", "anisotropy": 0.5},
+        "objective": {"kind": "density", "target": 0.1},
+        "solver": {"method": "pdto", "particles": 100_003},
+    }
+    at_once = rtegrad.gradient(small(2, changes))
+    monkeypatch.setattr("rtegrad._transport.step_visits.FEW_COLLISIONS", 0)
+    assert_same_bits(at_once, rtegrad.gradient(small(2, changes)))

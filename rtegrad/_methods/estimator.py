@@ -1,7 +1,7 @@
 """What the particle methods share: launching particles, and scoring where their paths end."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -103,7 +103,12 @@ class Estimator:
         return sums
 
     def sweep(
-        self, sums: Sums, worth: Array | None, chunk: Chunk, batch: int | None = None
+        self,
+        sums: Sums,
+        worth: Array | None,
+        chunk: Chunk,
+        batch: int | None = None,
+        propagate: Callable[[Particles, np.uint64], Ends] | None = None,
     ) -> Iterator[tuple[Particles, np.uint64, Ends, Array]]:
         """Launch a chunk's particles and tally their ends into `sums`, batch by batch.
 
@@ -113,7 +118,7 @@ class Estimator:
         for number, (count, keys) in enumerate(chunk.batches(batch or self.batch, self.parts)):
             part = number % self.parts
             particles, initial = self.launcher.launch(self.world, keys, count)
-            ends = self.propagate(particles, keys[2])
+            ends = (propagate or self.propagate)(particles, keys[2])
             masses = particles.masses
             sums["count"][part] += count
             sums["initial"] += initial

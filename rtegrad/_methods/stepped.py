@@ -1,9 +1,12 @@
 """The paper's forward solver (Algorithm 1), and P-DTO (Algorithm 3)."""
 
+from functools import partial
+
 import numpy as np
 
 from rtegrad._methods.estimator import BATCH_SECONDS, LARGEST_BATCH, Estimator
 from rtegrad._model.arrays import Array
+from rtegrad._model.objectives import Density
 from rtegrad._model.problem import Experiment, Problem
 from rtegrad._sampling.chunks import Chunk, Sums
 from rtegrad._transport import step_block, step_visits, step_walk, stepping
@@ -20,10 +23,12 @@ class Stepped(Estimator):
         self.path_seconds = 25e-9 + 8e-9 * candidates + 0.3e-9 * problem.steps
         self.batch = int(min(max(BATCH_SECONDS / self.path_seconds, 4), LARGEST_BATCH))
 
-    def propagate(self, particles: Particles, key: np.uint64) -> Ends:
+    def propagate(
+        self, particles: Particles, key: np.uint64, tally: step_visits.PathTally | None = None
+    ) -> Ends:
         ends = Ends.empty(self.grid.dimension, len(particles.masses), self.scored_parts)
         scratch = step_block.own_scratch(self.steps)
-        stepping.march(self.world, self.steps, particles, key, scratch, ends, None, None)
+        stepping.march(self.world, self.steps, particles, key, scratch, ends, tally, None)
         return ends
 
     def notes(self) -> list[str]:
@@ -54,9 +59,16 @@ class Pdto(Stepped):
         sums, size, scratch = self.new_sums(), self.grid.size, step_block.own_scratch(self.steps)
         visits, collisions = np.zeros(size * step_walk.COLUMNS), np.zeros(size)
         queues = step_visits.new_queues()
-        for particles, key, _, payoffs in self.sweep(sums, worth, chunk):
-            tally = step_visits.PathTally(payoffs, visits, collisions, *queues)
-            stepping.march(self.world, self.steps, particles, key, scratch, None, tally, None)
+        thin = self.steps.candidate_rate * self.steps.total <= step_visits.FEW_COLLISIONS
+        if thin and isinstance(self.objective, Density):
+            # The kernel can look the payoffs up itself, which saves the replay.
+            tally = step_visits.PathTally(self.payoff_table(worth), visits, collisions, *queues)
+            for _ in self.sweep(sums, None, chunk, propagate=partial(self.propagate, tally=tally)):
+                pass
+        else:
+            for particles, key, _, payoffs in self.sweep(sums, worth, chunk):
+                tally = step_visits.PathTally(payoffs, visits, collisions, *queues)
+                stepping.march(self.world, self.steps, particles, key, scratch, None, tally, None)
         return sums | {"visits": visits, "collisions": collisions}
 
     def gradient_replicates(self, sums: list[Sums], counts: Array) -> Array:

@@ -15,6 +15,7 @@ from rtegrad._transport.lanes import (
     aligned,
     bits_of,
     floor,
+    lane_numbers,
     load,
     spread,
     store,
@@ -22,6 +23,7 @@ from rtegrad._transport.lanes import (
     to_real,
 )
 from rtegrad._transport.step_block import (
+    BLOCK,
     EXIT,
     ORIGIN,
     PAYOFF,
@@ -34,11 +36,15 @@ from rtegrad._transport.step_block import (
 from rtegrad._transport.step_walk import LEFT, LEGS, PACE, PLACE, QUEUE, WORTH, walk
 from rtegrad._transport.world import World, larger, smaller
 
-_QUEUES, _ENDED = 32, 128
+_QUEUES, _SORTED = 32, 128
+# Up to this many collisions a particle, on average, a block's legs can all wait for its end: the
+# chance that they overflow twice that room is below 1e-300.
+FEW_COLLISIONS = 2
+_ENDED = 2 * FEW_COLLISIONS * BLOCK
 _FILLED = _QUEUES * QUEUE
 # Offsets of the rows of the legs that have just ended. A vector takes three.
 _APART = _ENDED + WIDTH
-_FROM, _UNTIL, _PAYOFF, _CLASS, _ORIGIN, _STRIDE = (
+_FROM, _UNTIL, _LANE, _CLASS, _ORIGIN, _STRIDE = (
     _FILLED + _QUEUES + _APART * row for row in (0, 1, 2, 3, 4, 7)
 )
 
@@ -46,7 +52,7 @@ _FROM, _UNTIL, _PAYOFF, _CLASS, _ORIGIN, _STRIDE = (
 class PathTally(NamedTuple):
     """The payoffs of the steps and of the collisions in each cell."""
 
-    payoffs: Array
+    payoffs: Array  # of each particle in a replay, or else of a unit of mass in each place
     visits: Array  # (cells * COLUMNS,)
     collisions: Array
     reals: Array  # the queues, which `march` leaves empty
@@ -55,7 +61,7 @@ class PathTally(NamedTuple):
 
 def new_queues() -> tuple[Array, Array]:
     reals = aligned(_STRIDE + 3 * _APART)
-    reals[:] = 0
+    reals[:_FROM] = 0
     return reals, reals.view(np.uint64)
 
 
@@ -64,18 +70,18 @@ def end_leg(
     world: World, scratch: Scratch, tally: PathTally, ended: int, lane: np.uint64, step: int
 ) -> int:
     """Note the leg that a collision ends. Takes and returns the number of legs noted."""
-    bits, reals, _ = scratch
+    bits = scratch.bits
     at = np.uint64(ended)
     tally.bits[np.uint64(_FROM) + at] = bits[np.uint64(SINCE) + lane]
     tally.bits[np.uint64(_UNTIL) + at] = bits[np.uint64(SINCE) + lane] = step
-    tally.reals[np.uint64(_PAYOFF) + at] = reals[np.uint64(PAYOFF) + lane]
+    tally.bits[np.uint64(_LANE) + at] = lane
     for axis in range(len(world.axes)):
         source, target = np.uint64(axis * ROW) + lane, np.uint64(axis * _APART) + at
         tally.bits[np.uint64(_ORIGIN) + target] = bits[np.uint64(ORIGIN) + source]
         tally.bits[np.uint64(_STRIDE) + target] = bits[np.uint64(STRIDE) + source]
     if ended + 1 < _ENDED:
         return ended + 1
-    _sort(world.axes, world.cells, tally, _ENDED, True)
+    _sort(world.axes, world.cells, tally, scratch.reals, _ENDED, True)
     return 0
 
 
@@ -85,19 +91,19 @@ def end_block(
 ) -> None:
     """Queue the legs that were noted, and each particle's last."""
     bits, reals, _ = scratch
-    _sort(world.axes, world.cells, tally, ended, True)
-    for first in range(0, count, _ENDED):
-        size = min(_ENDED, count - first)
+    _sort(world.axes, world.cells, tally, reals, ended, True)
+    for first in range(0, count, _SORTED):
+        size = min(_SORTED, count - first)
         for n in range(0, size, WIDTH):
             inside = smaller(-1 - floor(0 - load(reals, EXIT + first + n)), float(total))
             store(tally.bits, _FROM + n, load(bits, SINCE + first + n))
             store(tally.bits, _UNTIL + n, to_index(inside))
-            store(tally.reals, _PAYOFF + n, load(reals, PAYOFF + first + n))
+            store(tally.bits, _LANE + n, to_index(lane_numbers() + (first + n)))
             for axis in range(len(world.axes)):
                 source, target = axis * ROW + first + n, axis * _APART + n
                 store(tally.bits, _ORIGIN + target, load(bits, ORIGIN + source))
                 store(tally.bits, _STRIDE + target, load(bits, STRIDE + source))
-        _sort(world.axes, world.cells, tally, size, False)
+        _sort(world.axes, world.cells, tally, reals, size, False)
 
 
 @inlined
@@ -110,7 +116,12 @@ def empty_queues(world: World, tally: PathTally) -> None:
 
 @called
 def _sort(
-    axes: tuple[int, ...], cells: tuple[int, ...], tally: PathTally, count: int, collided: bool
+    axes: tuple[int, ...],
+    cells: tuple[int, ...],
+    tally: PathTally,
+    block: Array,
+    count: int,
+    collided: bool,
 ) -> None:
     """Move ended legs to their queues. Their addresses come first, so that no store waits."""
     _, visits, collisions, reals, bits = tally
@@ -130,7 +141,8 @@ def _sort(
         store(reals, _FROM + n, left)
         store(bits, _UNTIL + n, cell)
     for n in range(np.uint64(count)):
-        worth, queue = reals[np.uint64(_PAYOFF) + n], bits[np.uint64(_CLASS) + n]
+        worth = block[np.uint64(PAYOFF) + bits[np.uint64(_LANE) + n]]
+        queue = bits[np.uint64(_CLASS) + n]
         if worth == 0:
             continue
         if collided:

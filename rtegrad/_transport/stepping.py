@@ -8,7 +8,7 @@ the law is the same. A block of particles waits in a calendar, each under its ne
 import numpy as np
 
 from rtegrad._transport.compiling import inlined, kernel
-from rtegrad._transport.lanes import WIDTH, load, prefetch, spread, store
+from rtegrad._transport.lanes import WIDTH, gather, load, prefetch, spread, store
 from rtegrad._transport.step_block import (
     BIN,
     BLOCK,
@@ -19,6 +19,7 @@ from rtegrad._transport.step_block import (
     PAYOFF,
     POOL,
     SINCE,
+    SURVIVAL,
     BinTally,
     Scratch,
     Steps,
@@ -42,7 +43,10 @@ def march(
     by_path: PathTally | None,
     by_bin: BinTally | None,
 ) -> None:
-    """Take each particle to its end. With the same key, a second call replays the first."""
+    """Take each particle to its end. With the same key, a second call replays the first.
+
+    With both `ends` and `by_path` there is no need for that, but collisions must be few.
+    """
     bits, reals, calendar = scratch
     refills, used = 0, np.uint64(POOL)
     share = WIDTH * (1 + BLOCK // (WIDTH * steps.total))
@@ -51,8 +55,9 @@ def march(
         set_out(world, steps, particles, draw(key, -1), scratch, first, count)
         for n in range(0, count, WIDTH):
             if by_path is not None:
-                store(reals, PAYOFF + n, load(by_path.payoffs, first + n))
                 store(bits, SINCE + n, spread(np.uint64(0)))
+                if ends is None:
+                    store(reals, PAYOFF + n, load(by_path.payoffs, first + n))
             if by_bin is not None:
                 store(reals, PAYOFF + n, load(by_bin.payoffs, first + n))
                 store(bits, BIN + n, load(by_bin.first_bins, first + n))
@@ -80,17 +85,22 @@ def march(
                 used += np.uint64(1)
             if inside == 0:
                 break
-            if by_path is not None:
+            if ends is None and by_bin is None:
                 continue
             if world.absorbs:
                 absorb(world, steps, scratch, step, count)
             if by_bin is not None:
                 slot = by_bin.table[(step - 1) * len(by_bin.table) // steps.total]
                 tally_bins(world, scratch, step, count, particles.masses[first:], slot)
-        if by_path is not None:
-            end_block(world, scratch, by_path, ended, count, steps.total)
         if ends is not None:
             record_block(world, steps, scratch, ends, first, count)
+        if by_path is not None:
+            if ends is not None:
+                for n in range(0, count, WIDTH):
+                    mass = load(particles.masses, first + n) * load(reals, SURVIVAL + n)
+                    worth = gather(by_path.payoffs, load(ends.places, first + n))
+                    store(reals, PAYOFF + n, worth * mass)
+            end_block(world, scratch, by_path, ended, count, steps.total)
     if by_path is not None:
         empty_queues(world, by_path)
 
@@ -112,4 +122,4 @@ def _fetch_ahead(
     if ends is not None:
         prefetch(ends.places, at)
     if by_path is not None:
-        prefetch(by_path.payoffs, at + BLOCK)
+        prefetch(by_path.payoffs if ends is None else particles.masses, at + BLOCK)
