@@ -101,8 +101,10 @@ class Sampler:
         sizes = list(even_parts(max(samples, least), self._replicates))
 
         def keep(replicate: int, fresh: Sums) -> None:
+            old = self._sums[replicate]
+            absorb(fresh, {name: old[name] for name in fresh if name in old})
             # One assignment, so that an interruption finds the old sums or the new ones.
-            self._sums[replicate] = absorb(fresh, self._sums[replicate])
+            self._sums[replicate] = old | fresh
 
         def keep_last(replicate: int, fresh: Sums) -> None:
             keep(replicate, fresh | {"samples": np.array(sizes[replicate] if samples else 0.0)})
