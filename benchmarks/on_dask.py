@@ -58,7 +58,7 @@ def measure():
     work, overhead = result.cpu_seconds - own, own / chunks
     rows += [
         ["A chunk at N = 1e9, on average", f"{work / chunks:.2g} s"],
-        ["Its sums", f"{8 * (2 * result.sigma.size + 7) / 1e3:.0f} kB"],
+        ["Its sums", f"{8 * (4 * result.sigma.size + 8) / 1e3:.0f} kB"],
         ["Client and scheduler time for each chunk", f"{1e3 * overhead:.2g} ms"],
     ]
     return {

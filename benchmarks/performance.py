@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import subprocess
 import sys
 
 PARTS = {
@@ -20,10 +21,14 @@ def main():
 
     if unknown := set(sys.argv[1:]) - set(PARTS):
         raise SystemExit(f"No such part: {', '.join(unknown)}. Choose from: {', '.join(PARTS)}.")
-    for part in sys.argv[1:] or PARTS:
-        module, page = PARTS[part]
-        for name, text in importlib.import_module(f"benchmarks.{module}").measure().items():
-            publish(page, name, text)
+    if len(sys.argv) != 2:
+        # A process for each, so that none counts the memory that another left behind.
+        for part in sys.argv[1:] or PARTS:
+            subprocess.run([sys.executable, "-m", "benchmarks.performance", part], check=True)
+        return
+    module, page = PARTS[sys.argv[1]]
+    for name, text in importlib.import_module(f"benchmarks.{module}").measure().items():
+        publish(page, name, text)
     publish("performance.md", "machine", machine())
 
 

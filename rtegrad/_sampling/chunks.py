@@ -15,7 +15,7 @@ from rtegrad._model.arrays import Array
 Sums: TypeAlias = dict[str, Array]
 
 # Bounds on a chunk's modelled cost: long enough to hide a scheduler, short enough to repeat.
-_SHORTEST_SECONDS, _LONGEST_SECONDS = 0.25, 10.0
+_SHORTEST_SECONDS, _LONGEST_SECONDS = 0.8, 10.0
 _CHUNKS_A_PASS = 4096  # beyond this many, chunks grow
 
 this_thread = threading.local()  # its `cancelled` event, where it has one, ends a chunk early
