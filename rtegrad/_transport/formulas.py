@@ -13,6 +13,7 @@ from rtegrad._transport.compiling import inlined, kernel
 from rtegrad._transport.lanes import (
     WIDTH,
     Lanes,
+    absolute,
     aligned,
     bits_of,
     floor,
@@ -23,10 +24,9 @@ from rtegrad._transport.lanes import (
     spread,
     sqrt,
     store,
-    to_index,
     where,
 )
-from rtegrad._transport.streams import series
+from rtegrad._transport.streams import series, two_to
 from rtegrad._transport.world import larger, smaller
 
 # By NumPy's names. Its own loops for the other functions are as fast as a kernel's would be.
@@ -135,7 +135,7 @@ def _apply(operation: int, a: Lanes, b: Lanes, c: Lanes) -> Lanes:
     if operation == _NEGATIVE:
         return a * -1.0
     if operation == _ABSOLUTE:
-        return _absolute(a)
+        return absolute(a)
     if operation == _SQRT:
         return sqrt(a)
     if operation == _EXP:
@@ -167,16 +167,6 @@ def _is_number(x: Lanes) -> Lanes:
 
 
 @inlined
-def _absolute(x: Lanes) -> Lanes:
-    return real_from_bits(bits_of(x) & np.uint64(2**63 - 1))
-
-
-@inlined
-def _two_to(whole: Lanes) -> Lanes:
-    return real_from_bits(to_index(whole + 1023) * np.uint64(2**52))
-
-
-@inlined
 def _exp_parts(x: Lanes) -> tuple[Lanes, Lanes]:
     """A whole k and a small m, such that exp(x) = 2^k (1 + m)."""
     whole = floor(x * (1 / math.log(2)) + 0.5)
@@ -189,13 +179,13 @@ def _exp(x: Lanes) -> Lanes:
     representable = x > -746.0
     whole, rest = _exp_parts(where(representable, smaller(x, 710.0), 0.0))
     half = floor(whole * 0.5)  # two factors reach the numbers whose exponent is out of range
-    value = (rest + 1) * _two_to(half) * _two_to(whole - half)
+    value = (rest + 1) * two_to(half) * two_to(whole - half)
     return where(representable, value, where(_is_number(x), 0.0, x))
 
 
 @inlined
 def _tanh(x: Lanes) -> Lanes:
-    whole, rest = _exp_parts(smaller(_absolute(x), 20.0) * 2.0)
-    less_one = _two_to(whole) * rest + (_two_to(whole) - 1)
+    whole, rest = _exp_parts(smaller(absolute(x), 20.0) * 2.0)
+    less_one = two_to(whole) * rest + (two_to(whole) - 1)
     value = bits_of(less_one / (less_one + 2)) | (bits_of(x) & np.uint64(2**63))
     return where(_is_number(x), real_from_bits(value), x)

@@ -145,7 +145,7 @@ def _math(name: str) -> Any:
     return _unary(build, types.float64)
 
 
-floor, sqrt = _math("floor"), _math("sqrt")
+absolute, floor, sqrt = _math("fabs"), _math("floor"), _math("sqrt")
 to_real = _unary(ir.IRBuilder.sitofp, types.float64)  # of an integer below 2^63
 to_index = _unary(ir.IRBuilder.fptosi, types.uint64)
 real_from_bits = _unary(ir.IRBuilder.bitcast, types.float64)

@@ -103,12 +103,20 @@ def narrowed(cells: tuple[int, ...], cell: Lanes, axis: int, position: Lanes) ->
 
 
 @inlined
+def cells_along(
+    axes: tuple[int, ...], cells: tuple[int, ...], bits: Array, at: int, apart: int, step: Lanes
+) -> Lanes:
+    """Eight paths' cells at a step. From `at`, three rows of origins precede those of strides."""
+    cell = spread(np.uint64(0))
+    for axis in range(len(axes)):
+        origin, stride = load(bits, at + axis * apart), load(bits, at + (3 + axis) * apart)
+        cell = narrowed(cells, cell, axis, origin + stride * step)
+    return cell
+
+
+@inlined
 def cells_at(world: World, bits: Array, step: int, n: int) -> Lanes:
-    cells = spread(np.uint64(0))
-    for axis in range(len(world.axes)):
-        origin, stride = (load(bits, ORIGIN + axis * ROW + n), load(bits, STRIDE + axis * ROW + n))
-        cells = narrowed(world.cells, cells, axis, origin + stride * np.uint64(step))
-    return cells
+    return cells_along(world.axes, world.cells, bits, ORIGIN + n, ROW, np.uint64(step))
 
 
 @inlined

@@ -12,6 +12,7 @@ from rtegrad._model.arrays import Array
 from rtegrad._transport.compiling import called, inlined
 from rtegrad._transport.lanes import (
     WIDTH,
+    absolute,
     aligned,
     bits_of,
     floor,
@@ -31,10 +32,10 @@ from rtegrad._transport.step_block import (
     SINCE,
     STRIDE,
     Scratch,
-    narrowed,
+    cells_along,
 )
 from rtegrad._transport.step_walk import LEFT, LEGS, PACE, PLACE, QUEUE, WORTH, walk
-from rtegrad._transport.world import World, larger, smaller
+from rtegrad._transport.world import World, smaller
 
 _QUEUES, _SORTED = 32, 128
 # Up to this many collisions a particle, on average, a block's legs can all wait for its end: the
@@ -127,12 +128,11 @@ def _sort(
     _, visits, collisions, reals, bits = tally
     for n in range(0, count, WIDTH):
         since, until = load(bits, _FROM + n), load(bits, _UNTIL + n)
-        speed, cell = spread(0.0), spread(np.uint64(0))
+        speed, cell = spread(0.0), cells_along(axes, cells, bits, _ORIGIN + n, _APART, until)
         for axis in range(len(axes)):
             row = axis * _APART + n
             origin, stride = load(bits, _ORIGIN + row), load(bits, _STRIDE + row)
-            speed += larger(to_real(stride), 0 - to_real(stride)) * (cells[axis] * 2.0**-64)
-            cell = narrowed(cells, cell, axis, origin + stride * until)
+            speed += absolute(to_real(stride)) * (cells[axis] * 2.0**-64)
             store(bits, _ORIGIN + row, origin + stride * (since + np.uint64(1)))
         left = to_real(until - since)
         # Four queues an octave of the cells visited.

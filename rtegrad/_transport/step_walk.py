@@ -9,6 +9,7 @@ from rtegrad._transport.compiling import called, inlined
 from rtegrad._transport.lanes import (
     WIDTH,
     Lanes,
+    absolute,
     floor,
     lane_bits,
     load,
@@ -18,7 +19,7 @@ from rtegrad._transport.lanes import (
     to_real,
     where,
 )
-from rtegrad._transport.step_block import narrowed
+from rtegrad._transport.step_block import cells_along
 from rtegrad._transport.world import larger, smaller
 
 COLUMNS = 2  # neighbours tally in different ones, so that neither waits for the other
@@ -54,7 +55,8 @@ def walk(
         if lane_bits((x.interval < 1) | (y.interval < 1) | (z.interval < 1)):
             # Faces come faster than steps, so count the steps.
             while lane_bits(done < left):
-                entries = _cells_at(axes, cells, bits, n, to_index(done)) * np.uint64(COLUMNS)
+                cell = cells_along(axes, cells, bits, PLACE + n, LEGS, to_index(done))
+                entries = cell * np.uint64(COLUMNS)
                 _add(reals, bits, visits, at, entries, where(done < left, worth, 0.0))
                 done += 1
         while lane_bits(done < left):
@@ -69,23 +71,12 @@ def walk(
 
 
 @inlined
-def _cells_at(
-    axes: tuple[int, ...], cells: tuple[int, ...], bits: Array, n: int, step: Lanes
-) -> Lanes:
-    cell = spread(np.uint64(0))
-    for axis in range(len(axes)):
-        place, pace = load(bits, PLACE + axis * LEGS + n), load(bits, PACE + axis * LEGS + n)
-        cell = narrowed(cells, cell, axis, place + pace * step)
-    return cell
-
-
-@inlined
 def _line(cells: tuple[int, ...], bits: Array, n: int, axis: int, apart: int) -> _Line:
     count = cells[axis]
     speed = to_real(load(bits, PACE + axis * LEGS + n)) * (count * 2.0**-64)
     place = to_real(load(bits, PLACE + axis * LEGS + n) >> np.uint64(32)) * (count * 2.0**-32)
     cell, backward, top = floor(place), speed < 0, float((count - 1) * apart)
-    interval = 1 / larger(larger(speed, 0 - speed), 1e-100)
+    interval = 1 / larger(absolute(speed), 1e-100)
     return _Line(
         where(backward, place - cell, cell + 1 - place) * interval,
         cell * apart,

@@ -70,12 +70,17 @@ def exponential(unit: Lanes) -> Lanes:
 
 
 @inlined
+def two_to(whole: Lanes) -> Lanes:
+    """2^whole, for a whole number from -1022 to 1023."""
+    return real_from_bits(to_index(whole + 1023) * np.uint64(2**52))
+
+
+@inlined
 def surviving(depth: Lanes) -> Lanes:
     """exp(-depth), for a depth that is not negative."""
     power = where(depth < 708.0, depth, 708.0) * (-1 / math.log(2))
     whole = floor(power + 0.5)
-    scale = real_from_bits(to_index(whole + 1023) * np.uint64(2**52))
-    return where(depth < 708.0, scale * series(_EXP_SERIES, power - whole), 0.0)
+    return where(depth < 708.0, two_to(whole) * series(_EXP_SERIES, power - whole), 0.0)
 
 
 @inlined
