@@ -2,6 +2,7 @@
 
 import contextlib
 
+import numpy as np
 import pytest
 
 import rtegrad
@@ -42,6 +43,10 @@ def test_an_interrupted_round_keeps_its_finished_replicates(thread, method, monk
     exact = accurate(scenario).gradient
     slack = 0.005 if method == "coupled" else 0.04  # the bias of the steps
     assert_field_agrees(result.gradient, result.gradient_stderr, exact, slack)
+    if method != "coupled":  # a whole run has the same bias, so it needs no such slack
+        whole = rtegrad.gradient(scenario, seed=1)
+        stderr = np.hypot(result.gradient_stderr, whole.gradient_stderr)
+        assert_field_agrees(result.gradient, stderr, whole.gradient)
 
 
 def test_pdto_gives_the_same_bits_with_and_without_a_replay(monkeypatch):
