@@ -1,5 +1,7 @@
 """The errors that reach users without a traceback."""
 
+from typing import Any
+
 
 class InputError(ValueError):
     """Bad input. The message says where it is and what to do about it."""
@@ -18,4 +20,9 @@ class SettingError(InputError):
 
 
 class ClusterError(RuntimeError):
-    """A Dask cluster cannot be reached or cannot do the work."""
+    """A Dask cluster cannot be reached or cannot do the work.
+
+    `result` is the partial result of the work that was finished by then, or None.
+    """
+
+    result: Any = None

@@ -115,6 +115,8 @@ def check(scenario: Source, **options: Any) -> None:
         print(loaded.to_yaml(), end="")
         for note in loaded.notes:
             print(f"# Note: {note}")
+        for warning in loaded.warnings:
+            print(f"# Warning: {warning}")
         print(f"# The scenario is valid. It needs about {in_bytes(needed)} of memory.")
 
 

@@ -26,12 +26,17 @@ class Report:
         self._document = document
         self._faults = list(faults)
         self.notes = list(document.notes)
+        self.warnings: list[str] = []
 
     def add(self, key: str, message: str) -> None:
         self._faults.append(Fault(key, message))
 
     def note(self, key: str, message: str) -> None:
         self.notes.append(f"{key}: {message}")
+
+    def warn(self, key: str, message: str) -> None:
+        """For input that can be used, but gives a result that may be wrong."""
+        self.warnings.append(f"{key}: {message}")
 
     @contextmanager
     def checking(self, key: str) -> Iterator[None]:

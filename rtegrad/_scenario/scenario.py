@@ -18,6 +18,7 @@ class Scenario:
         self._document = context.document
         self._kept = context.kept
         self._notes = tuple(context.report.notes)
+        self._warnings = tuple(context.report.warnings)
         self._name = context.root.name or context.document.name
         self._tree = resolved.resolved_tree(context.root, context.resolved | {"name": self._name})
 
@@ -29,6 +30,11 @@ class Scenario:
     def notes(self) -> tuple[str, ...]:
         """What was adjusted in reading it, or is worth knowing."""
         return self._notes
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Reasons why its results may be wrong. Each result repeats them."""
+        return self._warnings
 
     @property
     def sigma(self) -> Array:

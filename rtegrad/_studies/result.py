@@ -118,7 +118,7 @@ def assemble(
     }
     remarks = {
         "notes": list(dict.fromkeys([*scenario.notes, *summary.get("notes", ())])),
-        "warnings": list(dict.fromkeys(summary.get("warnings", ()))),
+        "warnings": list(dict.fromkeys([*scenario.warnings, *summary.get("warnings", ())])),
     }
     return Result(common_arrays | dict(arrays), _plain(common | dict(summary) | remarks))
 
