@@ -5,27 +5,26 @@ on shared arrays would make threads wait for each other. The only liberty taken 
 point is fusing a multiplication with an addition.
 """
 
-import hashlib
+import contextlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
 
+from rtegrad._transport.kernel_cache import KernelCache, source_digest
+
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
 _WRAPPERLESS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
+_DIGEST = source_digest(Path(__file__).parent)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls, and cache it on disk where that is possible."""
-    # Numba notices edits to a kernel's own file only. The name makes it notice the helpers' too.
-    function.__qualname__ += f"_{_DIGEST}"
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no writable place for the cache
-        return numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(**_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):  # no writable place for the cache
+        compiled._cache = KernelCache(function, _DIGEST)
+    return compiled
 
 
 def called(function: Callable[..., Any]) -> Callable[..., Any]:
