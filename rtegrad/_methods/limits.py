@@ -1,10 +1,6 @@
 """What each method refuses, and the memory that it needs."""
 
-import functools
 import math
-from pathlib import Path
-
-import psutil
 
 from rtegrad._errors import SettingError
 from rtegrad._methods import potd
@@ -16,6 +12,7 @@ from rtegrad._model.objectives import Detectors, measurement_shape
 from rtegrad._model.problem import Problem
 from rtegrad._model.settings import Solver
 from rtegrad._model.sources import FieldSource
+from rtegrad._sampling.machine import memory_available
 from rtegrad._transport.lanes import WIDTH
 
 _PROGRAM_BYTES = 250 * 2**20
@@ -77,18 +74,6 @@ def memory_needed(problem: Problem, solver: Solver, gradient: bool, threads: int
         tables = potd.Potd.most_replicates * (len(entries) + 2) + 3 * threads
         needed += 8 * math.prod(shape) * tables
     return _PROGRAM_BYTES + needed
-
-
-@functools.cache
-def memory_available() -> int:
-    """The machine's memory, or its container's limit."""
-    total = psutil.virtual_memory().total
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            total = min(total, int(Path(path).read_text()))
-        except (OSError, ValueError):
-            continue
-    return total
 
 
 def check_feasible(problem: Problem, solver: Solver, gradient: bool, threads: int) -> None:

@@ -4,7 +4,6 @@ import concurrent.futures
 import contextlib
 import ctypes
 import functools
-import os
 import sys
 import threading
 from collections import deque
@@ -12,6 +11,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol
 
 from rtegrad._sampling.chunks import Chunk, Sums, absorb, this_thread
+from rtegrad._sampling.machine import available_cores
 
 POLL_SECONDS = 0.1
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -100,12 +100,6 @@ def add_up(
         executor.cancel([handle for _, _, handle in flying])
         raise
     deliver_totals()
-
-
-def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 @functools.cache
