@@ -20,6 +20,7 @@ from rtegrad._scenario.build_fields import (
 )
 from rtegrad._scenario.context import Context
 from rtegrad._scenario.data_files import read_data
+from rtegrad._scenario.python_input import onto_ends
 from rtegrad._scenario.report import Unavailable, available
 from rtegrad._scenario.schema_values import Data
 from rtegrad._scenario.value_checks import Layout
@@ -98,7 +99,8 @@ def _detectors(context: Context, key: str, given: schema.Detectors) -> Detectors
 def _gate_edges(gates: int | list[float], final: float) -> Array:
     if isinstance(gates, int):
         return np.linspace(0, final, gates + 1)
-    edges = [final if math.isclose(edge, final, rel_tol=1e-12) else edge for edge in gates]
+    # An early edge stays where it is, however small.
+    edges = [edge if 0 <= edge < final / 2 else onto_ends(edge, 0.0, final) for edge in gates]
     for earlier, later in itertools.pairwise(edges):
         if later <= earlier:
             raise InputError(f"{later:g} comes after {earlier:g}. List the edges in rising order.")
@@ -157,7 +159,8 @@ def _lowest(readings: Array) -> str:
 
 
 def _position(grid: Grid, detector: schema.Detector) -> tuple[float, ...]:
-    position = vector_in(grid, detector.position)
+    given = zip(vector_in(grid, detector.position), grid.bounds, strict=True)
+    position = tuple(onto_ends(value, *bounds) for value, bounds in given)
     if all(grid.periodic):
         raise SettingError(
             "domain.boundary",

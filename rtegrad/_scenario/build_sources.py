@@ -1,6 +1,7 @@
 """Builds and checks `initial`."""
 
 import math
+from dataclasses import replace
 
 from rtegrad._errors import InputError
 from rtegrad._model.beam_spot import spot_fits
@@ -11,10 +12,9 @@ from rtegrad._model.sources import BeamSource, FieldSource, PointSource, Source
 from rtegrad._scenario import schema
 from rtegrad._scenario.build_fields import build_field, vector_in
 from rtegrad._scenario.context import Context
+from rtegrad._scenario.python_input import SINGLE_ROUNDING, onto_ends, was_single
 from rtegrad._scenario.report import available
 from rtegrad._scenario.schema_values import FieldValue
-
-_ROUNDING = 1e-12  # of the box's length: a position this near a face is on it
 
 
 def build_source(context: Context, key: str, given: schema.Initial) -> Source:
@@ -28,7 +28,7 @@ def build_source(context: Context, key: str, given: schema.Initial) -> Source:
     beam = BeamSource(available(position), available(direction), given.width, given.mass)
     if grid.dimension == 1 and beam.width:
         report.note(f"{key}.width", "a width has no effect in 1D.")
-    if not spot_fits(beam, grid):
+    if not spot_fits(beam, grid) and not spot_fits(beam := _less_rounding(beam, grid), grid):
         message = "the beam's spot reaches outside the box. Narrow it, or move the beam."
         report.add(f"{key}.width", message)
     if face := _face_left_at_once(beam, grid):
@@ -53,9 +53,7 @@ def _field_source(context: Context, key: str, given: FieldValue) -> FieldSource:
 def _position(grid: Grid, given: list[float]) -> tuple[float, ...]:
     position = []
     for axis, value, (low, high) in zip(AXES, vector_in(grid, given), grid.bounds, strict=False):
-        for face in (low, high):
-            if abs(value - face) <= _ROUNDING * (high - low):
-                value = face
+        value = onto_ends(value, low, high)
         if not low <= value <= high:
             raise InputError(
                 f"the source is outside the box: {axis} = {value!r} is not within "
@@ -75,6 +73,15 @@ def _direction(grid: Grid, given: list[float]) -> tuple[float, ...]:
     if length == 0:
         raise InputError("the direction has no length. Give a vector that is not zero.")
     return tuple(component / length for component in direction)
+
+
+def _less_rounding(beam: BeamSource, grid: Grid) -> BeamSource:
+    """The beam, narrowed by as much as float32 numbers can push its spot over a face."""
+    ends = [end for bounds in grid.bounds for end in bounds]
+    if not any(map(was_single, (beam.width, *beam.position, *ends))):
+        return beam
+    slack = min(2 * SINGLE_ROUNDING * max(map(abs, ends)), beam.width / 1000)
+    return replace(beam, width=beam.width - slack)
 
 
 def _face_left_at_once(beam: BeamSource, grid: Grid) -> str | None:

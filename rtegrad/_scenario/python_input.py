@@ -15,6 +15,10 @@ from rtegrad._scenario.document import child_key
 from rtegrad._scenario.report import Fault
 from rtegrad._scenario.spelling import folded, shown
 
+_DOUBLE_ROUNDING = 1e-12  # of an interval's length
+SINGLE_ROUNDING = 2**-22  # of a number's size: two steps of a float32, to allow for arithmetic
+_MOST_ROUNDING = 1e-3  # of an interval's length, where it is far from the origin
+
 
 @dataclass(frozen=True, eq=False)
 class GivenArray:
@@ -28,6 +32,26 @@ class GivenFunction:
     """A callable. Giving it again makes a new one of these, since its state may have changed."""
 
     function: Callable[..., Any]
+
+
+def was_single(value: float) -> bool:
+    """Whether the number shows a float32's rounding, as 0.10000000149011612 does, and 0.5 not.
+
+    Its type would not tell: `tolist` and a stored scenario.yaml keep the value only.
+    """
+    single = np.float32(value)
+    return float(single) == value != float(str(single))
+
+
+def onto_ends(value: float, low: float, high: float) -> float:
+    """The end of the interval that differs from the value by rounding alone, or else the value."""
+    for end in (low, high):
+        slack = _DOUBLE_ROUNDING * (high - low)
+        if was_single(value) or was_single(end) or value == float(np.float32(end)):
+            slack = min(SINGLE_ROUNDING * max(abs(low), abs(high)), _MOST_ROUNDING * (high - low))
+        if abs(value - end) <= slack:
+            return end
+    return value
 
 
 class Copier:
