@@ -5,6 +5,7 @@ import datetime
 import json
 import os
 import re
+import time
 import unicodedata
 import zipfile
 import zlib
@@ -18,12 +19,21 @@ from rtegrad._errors import InputError
 from rtegrad._model.arrays import Array
 from rtegrad._scenario.resolved import SCENARIO_FILE
 from rtegrad._scenario.scenario import Scenario
+from rtegrad._scenario.spelling import shown
 from rtegrad._studies.result import FORMAT_VERSION, Result
 
 ARRAYS_FILE, SUMMARY_FILE = "result.npz", "summary.json"
 _LONGEST_NAME_BYTES = 100
+_RETRY_SECONDS = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 2.0)
 # What NumPy and zipfile raise for a damaged archive.
 DAMAGE = (OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, SyntaxError)
+
+
+def as_path(name: str, given: Any) -> Path:
+    try:
+        return Path(given).expanduser()
+    except (TypeError, RuntimeError):  # the second for an unknown ~user
+        raise InputError(f"{name}: {shown(given)} is not a path. Give a folder's path.") from None
 
 
 def new_folder(parent: str | os.PathLike[str], name: str) -> Path:
@@ -65,10 +75,24 @@ def write_whole(path: Path, write: Callable[[IO[bytes]], object]) -> None:
             write(file)
             file.flush()
             os.fsync(file.fileno())
-        temporary.replace(path)
+        _replace(temporary, path)
+    except OSError as error:
+        if error.errno is not None and error.filename is None:  # as when the disk is full
+            error.filename = str(path)
+        raise
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink(missing_ok=True)
+
+
+def _replace(source: Path, target: Path) -> None:
+    """On Windows, a virus scanner or an indexer may hold either file for a moment."""
+    for pause in _RETRY_SECONDS:
+        with contextlib.suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(pause)
+    source.replace(target)
 
 
 def write_bytes(path: Path, content: bytes) -> None:
@@ -105,7 +129,7 @@ def summary_text(result: Result) -> str:
 
 
 def read_result(folder: str | os.PathLike[str]) -> Result:
-    folder = Path(folder).expanduser()
+    folder = as_path("folder", folder)
     if folder.name in (ARRAYS_FILE, SUMMARY_FILE) and folder.is_file():
         folder = folder.parent
     contents = []
