@@ -5,17 +5,18 @@ import os
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Unpack
+from typing import Any, Unpack
 
 from rtegrad._errors import InputError
 from rtegrad._jobs import Options, ScenarioLike, carry_out, located, with_options
 from rtegrad._methods import limits
 from rtegrad._methods.estimate import Request
 from rtegrad._output import checkpoint
+from rtegrad._output.drawing import draw
 from rtegrad._output.folder import read_result, write_scenario
-from rtegrad._sampling.executor import available_cores
+from rtegrad._sampling.machine import available_cores
 from rtegrad._scenario.limits import PARTICLES
-from rtegrad._scenario.spelling import method_name
+from rtegrad._scenario.spelling import method_name, shown
 from rtegrad._studies import single
 from rtegrad._studies.result import Result
 
@@ -50,8 +51,8 @@ def convergence(
     scenario: ScenarioLike,
     methods: Iterable[str] | None = None,
     *,
-    counts: Iterable[float] | None = None,
-    steps: Iterable[float] | None = None,
+    counts: Iterable[float] | float | None = None,
+    steps: Iterable[float] | float | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """The gradient's error at particle `counts`, or the forward solver's at time `steps`."""
@@ -133,25 +134,36 @@ def read(folder: str | os.PathLike[str]) -> Result:
 
 def plot(folder: str | os.PathLike[str]) -> list[Path]:
     """Draw a stored result's figures again, and return their files."""
-    from rtegrad._output.figures import draw_figures
-
     result = read_result(folder)
-    return draw_figures(result, Path(result.summary["folder"]))
+    return draw(result, Path(result.summary["folder"]))
 
 
 def _method_names(methods: Iterable[str] | None, options: Options) -> list[str] | None:
     methods = options.get("method") if methods is None else methods
     if methods is None:
         return None
-    words = methods.split(",") if isinstance(methods, str) else methods
+    words = methods.split(",") if isinstance(methods, str) else _listed(methods)
     try:
         return list(dict.fromkeys(method_name(word) for word in words))
     except InputError as error:
         raise InputError(f"methods: {error}") from None
 
 
-def _sizes(name: str, values: Iterable[float], low: float, high: float) -> list[float]:
-    sizes = [float(value) for value in values]
+def _listed(values: Any) -> list[Any]:
+    """A lone value stands for a list of one."""
+    try:
+        return [values] if isinstance(values, str | bytes) else list(values)
+    except TypeError:
+        return [values]
+
+
+def _sizes(name: str, values: Iterable[float] | float, low: float, high: float) -> list[float]:
+    sizes = []
+    for value in _listed(values):
+        try:
+            sizes.append(float(value))
+        except (TypeError, ValueError, OverflowError):
+            raise InputError(f"{name}: {shown(value)} is not a number. List numbers.") from None
     if not sizes or not all(low <= size <= high for size in sizes):
         least = "above 0" if low < 1 else f"at least {low:g}"
         raise InputError(f"{name}: give one or more values, each {least} and at most {high:g}.")

@@ -1,6 +1,7 @@
 """What surrounds every job of the library: its options, its executor, and its folder."""
 
 import contextlib
+import numbers
 import operator
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -9,14 +10,18 @@ from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
 
-from rtegrad._errors import InputError, SettingError
+from rtegrad._errors import ClusterError, InputError, SettingError
 from rtegrad._methods.estimate import Request
+from rtegrad._model.objectives import Linear
+from rtegrad._model.problem import Problem
+from rtegrad._model.sources import FieldSource
 from rtegrad._output import folder as folders
+from rtegrad._output.drawing import draw
 from rtegrad._output.progress import progress_bar
 from rtegrad._sampling.executor import Executor, Threads
 from rtegrad._scenario.loading import load
 from rtegrad._scenario.scenario import Scenario
-from rtegrad._scenario.spelling import suggestion
+from rtegrad._scenario.spelling import shown, suggestion
 from rtegrad._studies.result import Interrupted, Result
 
 ScenarioLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Scenario
@@ -41,6 +46,7 @@ class Options(TypedDict, total=False):
     workers: int | None  # start a Dask cluster on this machine
     scheduler: str | None  # join a Dask cluster
     client: Any  # use a dask.distributed.Client
+    wait_for_workers: float | None  # seconds that a cluster may have none; 15 by default
     out: str | os.PathLike[str] | None  # write a result folder under this one
     plots: bool  # with `out`, draw figures; True by default
     progress: bool  # show a bar on standard error, if that is a terminal
@@ -51,6 +57,7 @@ def with_options(source: ScenarioLike, options: Options) -> Scenario:
     for name in options:
         if name not in Options.__annotations__:
             raise InputError(f"{name}: no such option. {suggestion(name, Options.__annotations__)}")
+    _check_surroundings(given)
     scenario = load(source)
     overrides = {f"solver.{name}": given[name] for name in _SOLVER_OPTIONS if name in given}
     for name in ("sigma", "absorption"):
@@ -72,30 +79,59 @@ def located(scenario: Scenario) -> Iterator[None]:
         raise scenario._error(error.key, error.message) from None
 
 
-def positive_count(name: str, value: Any) -> int | None:
+def _check_surroundings(given: Mapping[str, Any]) -> None:
+    """Refuse faults in the options that are no part of the scenario."""
+    places = [name for name in _PLACES if name in given]
+    if len(places) > 1:
+        raise InputError(f"{', '.join(places)}: each says where to run. Give only one.")
+    for name in given.keys() & {"threads", "workers"}:
+        _check_count(name, given[name])
+    seconds = given.get("wait_for_workers", 1)
+    if isinstance(seconds, bool) or not (isinstance(seconds, numbers.Real) and float(seconds) >= 0):
+        raise InputError(
+            f"--wait-for-workers (wait_for_workers): {shown(seconds)} is not a time. Give a number "
+            "of seconds, 0 or more."
+        )
+    if "out" in given:
+        folders.as_path("out", given["out"])
+    if places and places != ["threads"]:
+        from rtegrad._sampling import cluster
+
+        cluster.import_distributed()
+        if "client" in given:
+            cluster.check_client(given["client"])
+
+
+def _check_count(name: str, value: Any) -> None:
     with contextlib.suppress(TypeError):
-        if value is None or 1 <= operator.index(value) <= _MOST_THREADS:
-            return value
+        if 1 <= operator.index(value) <= _MOST_THREADS:
+            return
     raise InputError(f"{name}: {value!r} is not a count. Give one from 1 to {_MOST_THREADS}.")
 
 
 @contextlib.contextmanager
-def _executor(options: Options) -> Iterator[Executor]:
-    given = [name for name in _PLACES if options.get(name) is not None]
-    if len(given) > 1:
-        raise InputError(f"{', '.join(given)}: each says where to run. Give only one.")
-    threads, workers = (positive_count(name, options.get(name)) for name in ("threads", "workers"))
-    if given in ([], ["threads"]):
-        with contextlib.closing(Threads(threads)) as executor:
+def _executor(options: Options, problem: Problem) -> Iterator[Executor]:
+    workers, scheduler = options.get("workers"), options.get("scheduler")
+    client = options.get("client")
+    if workers is None and scheduler is None and client is None:
+        with contextlib.closing(Threads(options.get("threads"))) as executor:
             yield executor
         return
     from rtegrad._sampling.cluster import Cluster, own_client
 
     with contextlib.ExitStack() as stack:
-        client = options.get("client")
         if client is None:
-            client = stack.enter_context(own_client(workers, options.get("scheduler")))
-        yield Cluster(client)
+            client = stack.enter_context(own_client(workers, scheduler))
+        yield Cluster(client, options.get("wait_for_workers"), dict(_sampled_fields(problem)))
+
+
+def _sampled_fields(problem: Problem) -> Iterator[tuple[str, Any]]:
+    """The fields that workers evaluate, with their keys."""
+    for number, experiment in enumerate(problem.experiments):
+        if isinstance(experiment.source, FieldSource):
+            yield problem.key(number, "initial"), experiment.source.field
+        if isinstance(experiment.objective, Linear):
+            yield problem.key(number, "objective.weight"), experiment.objective.weight
 
 
 def carry_out(
@@ -118,14 +154,19 @@ def carry_out(
         with (
             located(scenario),
             progress_bar(options.get("progress", False)) as report,
-            _executor(options) as executor,
+            _executor(options, scenario._problem) as executor,
         ):
             try:
                 result = job(Request(executor, report), folder)
-            except Interrupted as interruption:
-                store(interruption.result)
+            except (Interrupted, ClusterError) as stop:
+                if stop.result is not None:
+                    store(stop.result)
                 raise
-            store(result)
+            try:
+                store(result)
+            except KeyboardInterrupt:  # too late to be worth losing the result for
+                store(result)
+                raise Interrupted(result) from None
     finally:
         if folder is not None:
             with contextlib.suppress(OSError):
@@ -137,9 +178,7 @@ def carry_out(
 
 def _draw(result: Result, folder: Path) -> None:
     try:
-        from rtegrad._output.figures import draw_figures
-
-        draw_figures(result, folder)
+        draw(result, folder)
     except KeyboardInterrupt:
         raise Interrupted(result) from None
     except Exception as error:  # whatever went wrong, the numbers are safe

@@ -9,52 +9,42 @@ import pickle
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from rtegrad._errors import ClusterError, InputError
+from rtegrad._errors import ClusterError, InputError, SettingError
 from rtegrad._sampling.chunks import Sums, absorb
+from rtegrad._sampling.dask_state import environment_kept, import_distributed, quiet_dask
 from rtegrad._sampling.executor import POLL_SECONDS, keep_batches_on_the_heap
 
-PATIENCE_SECONDS = 15.0  # for a scheduler to answer, or for a worker to turn up
-_CHECK_SECONDS = 2.0  # between looks at the cluster's health
+PATIENCE_SECONDS = 15.0  # for a scheduler to answer, and by default for a worker to turn up
+_CHECK_SECONDS = 1.0  # between looks at the cluster's health
 _SECONDS = "processor_seconds"
 
 
-def _distributed() -> Any:
-    try:
-        return importlib.import_module("distributed")
-    except ImportError:
+def check_client(client: Any) -> None:
+    if not isinstance(client, import_distributed().Client):
         raise InputError(
-            "workers, scheduler: these need Dask, which is not installed. Install the extra "
-            "rtegrad[dask], as in: pip install '.[dask]'. Or leave them out, to use threads."
-        ) from None
-
-
-@contextlib.contextmanager
-def _quiet_dask() -> Iterator[None]:
-    """Dask logs tracebacks for faults that reach the user as our own errors."""
-    loggers = [logging.getLogger(name) for name in ("distributed", "asyncio", "tornado")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.CRITICAL + 1)
-    try:
-        yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+            f"client: a {type(client).__name__} is not a dask.distributed.Client. Give "
+            "Client(cluster), or give an address as scheduler."
+        )
+    if client.asynchronous or client.status in ("closing", "closed"):
+        fault = "asynchronous" if client.asynchronous else "closed"
+        error = InputError if client.asynchronous else ClusterError
+        raise error(f"client: it is {fault}. Give an open, blocking Client.")
 
 
 @contextlib.contextmanager
 def own_client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     """A client of a new cluster on loopback, or of the scheduler at an address."""
-    distributed = _distributed()
+    distributed = import_distributed()
     with contextlib.ExitStack() as stack:
-        stack.enter_context(_quiet_dask())
+        stack.enter_context(quiet_dask())
         address: Any = scheduler
         if workers is not None:
+            stack.enter_context(environment_kept())
             address = distributed.LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
@@ -107,24 +97,26 @@ class Cluster:
 
     remote = True
 
-    def __init__(self, client: Any) -> None:
-        self._distributed = _distributed()
+    def __init__(
+        self, client: Any, patience: float | None = None, fields: Mapping[str, Any] | None = None
+    ) -> None:
+        """`patience` is how long to wait for a worker. `fields`, by key, are named in errors."""
+        self._distributed = import_distributed()
         self._client = client
+        self._patience = PATIENCE_SECONDS if patience is None else patience
+        self._fields = fields or {}
         self._version = _installed_version()
-        self.width = 0
+        self._versions_checked = False
+        self._deserted_since: float | None = None
         self.remote_seconds = 0.0
-        self._last_check = self._last_seen_workers = time.monotonic()
-        while not self._check_health():
-            time.sleep(POLL_SECONDS)
-        self._check_versions()
+        # There may be none yet: an adaptive cluster starts workers only once it has tasks.
+        self._look_for_workers()
 
     def share(self, value: Any) -> Any:
-        import cloudpickle
-
         # As a task's result, and not scattered, it can be made again when a worker is lost.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            return self._submit(pickle.loads, cloudpickle.dumps(value), priority=2)
+            return self._submit(pickle.loads, self._pickled(value), priority=2)
 
     def submit(self, function: Callable[..., Sums], *arguments: Any) -> Any:
         return self._submit(_run_chunk, self._version, function, *arguments)
@@ -136,9 +128,14 @@ class Cluster:
             if not handle.done():
                 with contextlib.suppress(TimeoutError):
                     handle.exception(timeout=POLL_SECONDS)  # waits, and fetches no sums
-            if handle.status in ("error", "cancelled"):
+            if handle.status == "error":
+                self._raise_failure(handle.exception(timeout=PATIENCE_SECONDS))
+            if handle.status == "cancelled":
                 handle.result(timeout=PATIENCE_SECONDS)
-        return handle if handle.status == "finished" else None
+        if handle.status != "finished":
+            return None
+        self._deserted_since = None
+        return handle
 
     def add(self, left: Any, right: Any) -> Any:
         return self._submit(_added, left, right, priority=1)
@@ -151,8 +148,14 @@ class Cluster:
             # In the background, because it would wait for ever for sums that a dead cluster held.
             loop = self._client.loop.asyncio_loop
             gathering = asyncio.run_coroutine_threadsafe(self._gather(nodes), loop)
-            while not concurrent.futures.wait([gathering], _CHECK_SECONDS).done:
-                self._check_health()
+            try:
+                while not concurrent.futures.wait([gathering], _CHECK_SECONDS).done:
+                    self._check_health()
+            finally:
+                gathering.cancel()
+            for node in nodes:  # lost sums are made again, and that may have failed
+                if node.status == "error":
+                    self.wait(node)
             results = [absorb({}, sums) for sums in gathering.result()]  # writable copies
         self.remote_seconds += sum(float(sums.pop(_SECONDS)[0]) for sums in results)
         return results
@@ -167,6 +170,38 @@ class Cluster:
     def close(self) -> None:
         """The client belongs to whoever made it."""
 
+    def _pickled(self, value: Any) -> bytes:
+        import cloudpickle
+
+        try:
+            return cloudpickle.dumps(value)
+        except Exception:
+            for key, field in self._fields.items():
+                try:
+                    cloudpickle.dumps(field)
+                except Exception as error:
+                    raise SettingError(
+                        key,
+                        f"the function cannot be sent to Dask's workers ({_described(error)}). "
+                        "Keep locks, open files and the like out of it, or use threads.",
+                    ) from error
+            raise
+
+    def _raise_failure(self, error: BaseException) -> None:
+        """A task's error, which even as an OSError says nothing about the scheduler."""
+        if isinstance(error, InputError | ClusterError):
+            raise error
+        if isinstance(error, self._distributed.KilledWorker):
+            raise ClusterError(
+                "Workers died again and again on the same chunk. Give them more memory, and see "
+                "their logs."
+            )
+        self._look_for_workers()  # another version would be the likely cause
+        raise ClusterError(
+            f"A worker failed ({_described(error)}). Mend that where the workers run, or use "
+            "threads."
+        ) from error
+
     def _submit(self, function: Callable[..., Any], *arguments: Any, priority: int = 0) -> Any:
         with self._scheduler_needed():
             return self._client.submit(function, *arguments, pure=False, priority=priority)
@@ -177,11 +212,6 @@ class Cluster:
             yield
         except (InputError, ClusterError):
             raise
-        except self._distributed.KilledWorker:
-            raise ClusterError(
-                "Workers died again and again on the same chunk. Give them more memory, and see "
-                "their logs."
-            ) from None
         except (Exception, concurrent.futures.CancelledError) as error:
             lost = isinstance(error, OSError | concurrent.futures.CancelledError)
             if not lost and self._client.status == "running":
@@ -191,22 +221,30 @@ class Cluster:
                 "optimization goes on with --resume FOLDER."
             ) from None
 
-    def _check_health(self) -> bool:
-        """Whether the cluster has workers. Raises if it has long had none, or does not answer."""
+    def _look_for_workers(self) -> bool:
         with self._scheduler_needed():
             threads = self._client.sync(
                 self._client.scheduler.ncores, callback_timeout=PATIENCE_SECONDS
             )
-        self._last_check = time.monotonic()
         self.width = max(sum(threads.values()), 1)
-        if threads:
-            self._last_seen_workers = self._last_check
-        elif self._last_check - self._last_seen_workers > PATIENCE_SECONDS:
-            raise ClusterError(
-                f"The cluster has had no workers for {PATIENCE_SECONDS:g} s. Start some with "
-                "'dask worker ADDRESS', or wait for them with client.wait_for_workers."
-            )
+        if threads and not self._versions_checked:
+            self._check_versions()
+            self._versions_checked = True
+        self._last_check = time.monotonic()
         return bool(threads)
+
+    def _check_health(self) -> None:
+        """Raises if the scheduler does not answer, or tasks have long waited for any worker."""
+        if self._look_for_workers():
+            self._deserted_since = None
+        elif self._deserted_since is None:
+            self._deserted_since = self._last_check
+        elif self._last_check - self._deserted_since > self._patience:
+            raise ClusterError(
+                f"The cluster has had no workers for {self._patience:g} s. Start some with "
+                "'dask worker ADDRESS', or wait longer with --wait-for-workers SECONDS "
+                "(wait_for_workers)."
+            )
 
     def _check_versions(self) -> None:
         def version() -> str:  # local, so that it travels as code and needs no rtegrad
@@ -224,6 +262,10 @@ class Cluster:
         for worker, found in versions.items():
             if found != f"rtegrad {self._version}":
                 raise _mismatch(f"The worker at {worker}", found, self._version)
+
+
+def _described(error: BaseException) -> str:
+    return ": ".join(filter(None, (type(error).__name__, str(error))))
 
 
 def _installed_version() -> str:
