@@ -1,6 +1,7 @@
 """A real scheduler and worker processes, on loopback."""
 
 import contextlib
+import json
 import socket
 import subprocess
 import sys
@@ -8,9 +9,11 @@ import threading
 import time
 
 import pytest
-from distributed import Client
+from distributed import Client, LocalCluster
+from typer.testing import CliRunner
 
 import rtegrad
+from rtegrad._cli.main import app
 from rtegrad._sampling import cluster
 from tests.support import PARTICLE_METHODS, assert_same_bits, small, summary_of
 
@@ -124,14 +127,92 @@ def test_a_silent_scheduler_is_reported(monkeypatch):
             rtegrad.simulate(small(1), scheduler=address)
 
 
-def test_no_workers_and_another_version_are_reported(own, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(cluster, "PATIENCE_SECONDS", 1.0)
-        with pytest.raises(rtegrad.ClusterError, match="no workers"):
-            rtegrad.simulate(small(1), client=own.client)
+def test_no_workers_and_another_version_are_reported(own, tmp_path):
+    line = ["simulate", "slab", "--scheduler", own.address, "--wait-for-workers", "0.5"]
+    done = CliRunner().invoke(app, [*line, "--out", str(tmp_path)])
+    assert done.exit_code == 1 and "no workers for 0.5 s" in done.stderr
     own.add_workers(1, "--preload", "import rtegrad; rtegrad.__version__ = '0.0.1'")
     with pytest.raises(rtegrad.ClusterError, match=r"has rtegrad 0\.0\.1"):
         rtegrad.simulate(small(1), client=own.client)
+
+
+@pytest.mark.parametrize("error", [OSError(27, "File too large"), ImportError("no mylab")], ids=str)
+def test_a_workers_own_error_is_named(shared, error):
+    class Unloadable:
+        def __call__(self, x):
+            return 1 + x * x
+
+        def __reduce__(self):
+            return fail, ()
+
+    def fail():
+        raise error
+
+    with pytest.raises(rtegrad.ClusterError, match="A worker failed") as caught:
+        rtegrad.simulate(small(1, {"initial": Unloadable()}), client=shared.client)
+    assert f"{type(error).__name__}: {error}" in str(caught.value)
+
+
+@pytest.mark.parametrize("key", ["initial", "objective.weight"])
+def test_a_function_that_cannot_be_pickled_is_named(shared, key):
+    lock = threading.Lock()
+    scenario = small(1, {key: lambda x: 1 + x * x + lock.locked()})
+    with pytest.raises(rtegrad.InputError, match=f"{key}: the function cannot be sent.*lock"):
+        rtegrad.gradient(scenario, client=shared.client)
+
+
+def test_an_adaptive_cluster_starts_from_no_workers_and_may_lose_them_for_good():
+    places = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    places |= {"worker_dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with (
+        LocalCluster(n_workers=0, processes=False, protocol="tcp", **places) as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        adaptive = local.adapt(minimum=0, maximum=1, interval="50ms", wait_count=1000)
+        options = {"particles": 1000, "client": client}
+        result = rtegrad.simulate(small(1), **options, wait_for_workers=60)
+        assert_same_bits(result, rtegrad.simulate(small(1), particles=1000))
+        adaptive.stop()
+        executor = cluster.Cluster(client, patience=0)
+        local.scale(0)
+        with pytest.raises(rtegrad.ClusterError, match="no workers"):
+            executor.fetch([executor.submit(lambda: time.sleep(0.5) or {})])
+    with pytest.raises(rtegrad.ClusterError, match="closed"):
+        rtegrad.simulate(small(1), client=client)
+
+
+def test_a_cluster_that_fails_in_mid_run_leaves_its_partial_result(tmp_path, monkeypatch):
+    error = rtegrad.ClusterError("The cluster is gone.")
+    error.result = rtegrad.simulate(small(1), particles=1000)
+
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr("rtegrad._studies.single.run", fail)
+    done = CliRunner().invoke(app, ["simulate", "slab", "--json", "--out", str(tmp_path)])
+    folder = json.loads(done.stdout)["folder"]
+    assert done.exit_code == 1 and f"gone. The partial result is saved in {folder}" in done.stderr
+    assert_same_bits(rtegrad.read(folder), error.result)
+
+
+def test_workers_leave_the_caller_as_found():
+    code = """
+import copy, logging, os, signal, dask, rtegrad
+def state():
+    loggers = [logging.getLogger(name) for name in ("", "tornado", "asyncio", "distributed")]
+    return (
+        dict(os.environ),
+        [(logger.level, logger.propagate, logger.handlers[:]) for logger in loggers],
+        [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)],
+    )
+os.environ.pop("OMP_NUM_THREADS", None)
+found = state()
+rtegrad.check("slab", workers=1)  # imports Dask
+config = copy.deepcopy(dask.config.config)
+rtegrad.simulate("control_1d", method="fvm", workers=1)
+assert state() == found and dask.config.config == config
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=300)
 
 
 def test_a_missing_extra_is_reported(monkeypatch):

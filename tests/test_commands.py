@@ -13,7 +13,7 @@ import rtegrad
 from rtegrad._cli.main import app
 from rtegrad._cli.options import parse_series
 from rtegrad._scenario.bundled import bundled_names
-from tests.support import COMMAND, ROOT, command, summary_of
+from tests.support import COMMAND, ROOT, command, slow, summary_of
 
 COMMON = {"format_version", "folder", "method", "objective", "objective_stderr", "relative_stderr"}
 COMMON |= {"seconds", "cpu_seconds", "seed", "version"}
@@ -75,6 +75,8 @@ def test_json_is_all_of_standard_output_and_progress_needs_a_terminal(tmp_path):
         ("run inverse_1d --particles many", "solver.particles"),
         ("run inverse_1d --threads 0", "threads"),
         ("run inverse_1d --threads 1 --workers 1", "only one"),
+        ("check inverse_1d --threads -3", "threads"),
+        ("run inverse_1d --wait-for-workers -1", "--wait-for-workers"),
         ("run missing.yaml", "missing.yaml"),
         ("run slab --method fvm", "slab.yaml:6: initial"),
         ("check slab --method fvm", "coupled"),
@@ -108,6 +110,11 @@ def test_bundled_scenarios_print_and_check(invoke, tmp_path, name):
     assert rtegrad.load("resolved.yaml").to_yaml() == rtegrad.load(name).to_yaml()
 
 
+def test_a_missing_argument_is_asked_for(invoke):
+    done = invoke("plot")
+    assert done.exit_code == 2 and "Missing argument" in done.stderr
+
+
 def test_series():
     assert parse_series("--dt", "0.1..0.0125", 2) == [0.1, 0.05, 0.025, 0.0125]
     assert parse_series("--N", "1e3,5e3,1_000", 2) == [1000, 5000, 1000]
@@ -127,26 +134,62 @@ def test_help_loads_nothing_heavy():
     assert command("--version").stdout == f"rtegrad {rtegrad.__version__}\n"
 
 
-@pytest.mark.parametrize("method", ["coupled", "potd"])
-def test_ctrl_c_keeps_the_estimate_so_far(tmp_path, method):
+def stopped(line, out, number, signs):
+    """The status and the summary of a command that is signalled once its progress shows signs."""
     ours, theirs = pty.openpty()
-    line = [*COMMAND, "run", "control_1d", "--method", method, "--tolerance", "1e-6", "--json"]
     process = subprocess.Popen(
-        [*line, "--out", tmp_path],
+        [*COMMAND, *line.split(), "--json", "--out", out],
         stdout=subprocess.PIPE,
         stderr=theirs,
         env=os.environ | {"TERM": "xterm"},
+        start_new_session=True,
     )
     os.close(theirs)
     shown = b""
-    while not (b"error " in shown and b" left" in shown):
+    while not all(sign in shown for sign in signs):
         shown += os.read(ours, 4096)
-    process.send_signal(signal.SIGINT)
-    summary = json.loads(process.communicate(timeout=60)[0])
+    process.send_signal(number)
+    if number == signal.SIGTERM:  # as `timeout` does, and SLURM to the workers too
+        os.killpg(process.pid, number)
+    output = process.communicate(timeout=60)[0]
     os.close(ours)
-    assert process.returncode == 130 and summary["partial"] and not summary["converged"]
+    return process.returncode, json.loads(output or "null")
+
+
+@pytest.mark.parametrize(
+    ("options", "number"),
+    [
+        ("--method coupled", signal.SIGINT),
+        ("--method potd", signal.SIGTERM),
+        slow("--method coupled --workers 1", signal.SIGTERM),
+    ],
+)
+def test_ctrl_c_and_sigterm_keep_the_estimate_so_far(tmp_path, options, number):
+    line = f"run control_1d --tolerance 1e-6 {options}"
+    status, summary = stopped(line, tmp_path, number, (b"error ", b" left"))
+    assert status == 128 + number and summary["partial"] and not summary["converged"]
     result = rtegrad.read(summary["folder"])
     assert abs(result.objective - 0.322535) < 4 * result.objective_stderr + 1e-4
+
+
+def test_sigterm_while_compiling_leaves_no_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cold"))
+    assert stopped("run slab", tmp_path / "out", signal.SIGTERM, [b"compiles"]) == (143, None)
+    assert not list(tmp_path.glob("out/*"))
+
+
+def test_a_signal_inside_a_finalizer_is_not_lost():
+    code = """
+import signal, time
+from rtegrad._cli import main
+class Dying:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+main.app = lambda **_: [bool(Dying()), [time.sleep(0.01) for _ in range(3000)]]
+main.main()
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (143, "")
 
 
 def test_it_runs_with_no_display_and_no_place_for_the_cache(tmp_path):

@@ -13,11 +13,13 @@ import typer
 
 import rtegrad
 from rtegrad._cli.options import JOB_OPTIONS, SCENARIO_OPTIONS, parse_series, taking
+from rtegrad._cli.signals import Stop
 from rtegrad._errors import ClusterError, InputError
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 _ALLOCATIONS_A_COLLECTION = 100_000  # at the default, collections take a fifth of the start-up
 _SOLVER_KEYS = ("particles", "runs", "seed", "tolerance", "max_seconds")
+_PASSED_ON = ("method", "threads", "workers", "scheduler", "wait_for_workers", "out")
 
 app = typer.Typer(
     help="Monte Carlo gradients for problems constrained by radiative transport.",
@@ -156,14 +158,13 @@ def _load(source: str, options: dict[str, Any]) -> "rtegrad.Scenario":
 def _job(function: str, source: str | None, options: dict[str, Any], **own: Any) -> None:
     with _errors_as_messages():
         scenario = None if source is None else _load(source, options)
-        passed = {
-            name: options[name] for name in ("method", "threads", "workers", "scheduler", "out")
-        }
+        passed = {name: options[name] for name in _PASSED_ON}
         passed |= {"plots": not options["no_plots"], "progress": True}
         try:
             result = getattr(rtegrad, function)(scenario, **own, **passed)
-        except rtegrad.Interrupted as interruption:
-            _show(interruption.result, options["as_json"])
+        except (rtegrad.Interrupted, ClusterError) as stop:
+            if stop.result is not None:
+                _show(stop.result, options["as_json"])
             raise
         _show(result, options["as_json"])
 
@@ -190,6 +191,8 @@ def _errors_as_messages() -> Iterator[None]:
         message = str(error)
         if isinstance(error, MemoryError):
             message = "The memory ran out. Use fewer cells or threads."
+        if isinstance(error, ClusterError) and error.result is not None:
+            message += f" The partial result is saved in {error.result.folder}"
         print(printable(f"Error: {message}"), file=sys.stderr)
         raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED) from None
     except KeyboardInterrupt:
@@ -204,12 +207,15 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    stop = Stop()
     try:
         app(prog_name="rtegrad")
-    except SystemExit as stop:
-        if stop.code == INTERRUPTED:
-            # An ordinary exit would wait for any thread that is still compiling.
-            sys.stdout.flush()
-            os._exit(INTERRUPTED)
+    except BaseException:
+        # After a signal any error is its doing: an interrupted import raises ImportError, say.
+        if stop.status is not None:
+            with contextlib.suppress(OSError):
+                sys.stdout.flush()
+            os._exit(stop.status)  # an ordinary exit would wait for a thread that is compiling
+        stop.ignore()
         gc.freeze()  # spares the exit a search through every imported object
         raise

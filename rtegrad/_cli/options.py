@@ -42,6 +42,9 @@ SCENARIO_OPTIONS = {
 JOB_OPTIONS = SCENARIO_OPTIONS | {
     "workers": _option(int | None, _PLACE, "--workers", "N", "Start a local Dask cluster."),
     "scheduler": _option(_TEXT, _PLACE, "--scheduler", "ADDRESS", "Join a Dask cluster."),
+    "wait_for_workers": _option(
+        float | None, _PLACE, "--wait-for-workers", "S", "How long a cluster may have none (15 s)."
+    ),
     "out": _option(str, _OUTPUT, "--out", "PARENT", "Where the result folder goes."),
     "no_plots": _option(bool, _OUTPUT, "--no-plots", " ", "Draw no figures."),
     "as_json": _option(bool, _OUTPUT, "--json", " ", "Print summary.json and nothing else."),
