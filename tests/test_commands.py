@@ -143,6 +143,7 @@ def stopped(line, out, number, signs):
         stderr=theirs,
         env=os.environ | {"TERM": "xterm"},
         start_new_session=True,
+        preexec_fn=lambda: signal.signal(number, signal.SIG_DFL),  # background jobs ignore SIGINT
     )
     os.close(theirs)
     shown = b""
@@ -151,8 +152,11 @@ def stopped(line, out, number, signs):
     process.send_signal(number)
     if number == signal.SIGTERM:  # as `timeout` does, and SLURM to the workers too
         os.killpg(process.pid, number)
-    output = process.communicate(timeout=60)[0]
-    os.close(ours)
+    try:
+        output = process.communicate(timeout=60)[0]
+    finally:
+        process.kill()
+        os.close(ours)
     return process.returncode, json.loads(output or "null")
 
 
