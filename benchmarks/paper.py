@@ -6,6 +6,7 @@ equation". The paper's reference is the upwind scheme; the figures add the refin
 
 import rtegrad
 from rtegrad._model.arrays import lattice
+from rtegrad._output.drawing import default_settings
 from rtegrad._output.figures import draw_convergence, gradient_label, save_figure
 from rtegrad._output.folder import new_folder, write_arrays
 from rtegrad._output.panels import Group, Panel, draw_curves, field_figure, new_figure
@@ -80,10 +81,11 @@ def control_2d():
 def main():
     folder = new_folder("outputs", "paper")
     for number, draw in enumerate((inverse_1d, inverse_2d, indicators, control_1d, control_2d), 1):
-        figure, panels = draw()
         stem = f"{number}_{draw.__name__}"
+        with default_settings():
+            figure, panels = draw()
+            save_figure(figure, folder / f"{stem}.png")
         write_arrays(folder / f"{stem}.npz", {one.title: one.values for one in panels})
-        save_figure(figure, folder / f"{stem}.png")
     print(f"Figures: {folder}")
 
 

@@ -15,7 +15,14 @@ from typer.testing import CliRunner
 import rtegrad
 from rtegrad._cli.main import app
 from rtegrad._sampling import cluster
-from tests.support import PARTICLE_METHODS, assert_same_bits, small, summary_of
+from tests.support import (
+    PARTICLE_METHODS,
+    accurate,
+    assert_number_agrees,
+    assert_same_bits,
+    small,
+    summary_of,
+)
 
 MISFIT = {"objective": {"kind": "density", "target": 0.1}}
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
@@ -179,6 +186,25 @@ def test_an_adaptive_cluster_starts_from_no_workers_and_may_lose_them_for_good()
             executor.fetch([executor.submit(lambda: time.sleep(0.5) or {})])
     with pytest.raises(rtegrad.ClusterError, match="closed"):
         rtegrad.simulate(small(1), client=client)
+
+
+def test_losing_every_worker_keeps_the_finished_rounds(own, tmp_path):
+    own.add_workers(1)
+    rtegrad.simulate(small(1), client=own.client, particles=1000)  # compiles
+
+    def has_finished_a_round():
+        tasks = own.client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+        return tasks > 140
+
+    killer = when(has_finished_a_round, own.workers[0].kill)
+    options = {"particles": 1e11, "wait_for_workers": 0, "out": tmp_path}
+    with pytest.raises(rtegrad.ClusterError, match="no workers") as failure:
+        rtegrad.simulate(small(1), client=own.client, **options)
+    killer.join()
+    result = rtegrad.read(failure.value.result.folder)
+    assert result.partial and "The cluster failed" in result.warnings[0]
+    exact = accurate(small(1), rtegrad.simulate).objective
+    assert_number_agrees(result.objective, result.objective_stderr, exact, slack=1e-3)
 
 
 def test_a_cluster_that_fails_in_mid_run_leaves_its_partial_result(tmp_path, monkeypatch):

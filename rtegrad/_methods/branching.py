@@ -38,7 +38,10 @@ class FromSource(Estimator):
                 paying = np.flatnonzero(payoffs)
                 paths.follow(self.world, particles, key, paying, ends, payoffs, tally)
             if self.forks:
-                self._fork(particles, key, ends, payoffs, table, changes)
+                scores = self._fork(particles, key, ends, payoffs, table, changes)
+                tallies.count_sizes(scores, self.gradient_sizes(sums)[0])
+        if not self.retraces:  # the payoffs then make no part of a gradient by themselves
+            self.gradient_sizes(sums)[1] = 0
         gains = tally[:, COLLISIONS] / np.where(self.forked, 1, self.world.sigma)
         sigma = np.where(self.forked, changes, gains - tally[:, VISITS])
         gradients = np.stack([sigma, -tally[:, VISITS]][: self.coefficients])
@@ -53,7 +56,8 @@ class FromSource(Estimator):
         payoffs: Array,
         table: Array,
         changes: Array,
-    ) -> None:
+    ) -> Array:
+        """Add the ghosts' scores to their cells. Returns the size of each path's scores."""
         cells = np.empty((len(payoffs), self.forks), np.int64)
         ghosts = Ends.empty(self.grid.dimension, cells.size, self.scored_parts)
         paths.branch(self.world, particles, key, ends.lengths, self.wanted, cells, ghosts)
@@ -62,6 +66,7 @@ class FromSource(Estimator):
         scores -= payoffs[:, None]
         scores *= ends.lengths[:, None] / self.forks
         tallies.deposit(cells.ravel(), scores.ravel(), changes)
+        return np.einsum("ij->i", np.abs(scores) * self.wanted[cells])
 
     def notes(self) -> list[str]:
         if self.forked.all():

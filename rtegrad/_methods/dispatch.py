@@ -13,6 +13,8 @@ from rtegrad._model.problem import Problem
 from rtegrad._model.settings import Solver
 from rtegrad._sampling.executor import available_cores
 
+_FAINTEST_SOURCE = 1e-140
+
 
 def ensure_feasible(problem: Problem, solver: Solver, request: Request) -> None:
     threads = min(request.executor.width, available_cores())
@@ -32,4 +34,9 @@ def estimate(problem: Problem, solver: Solver, request: Request) -> Estimate:
     if not all(np.isfinite(array.value + array.stderr).all() for array in numbers):
         message = "the result overflows. Choose units that bring the source nearer to 1."
         raise SettingError(problem.key(0, "initial"), message)
+    if 0 < min(solution.balance[0] for solution in result.solutions) < _FAINTEST_SOURCE:
+        return result.warned(
+            "The source is so faint that its square underflows, so results may wrongly be 0. "
+            "Choose units that bring it nearer to 1."
+        )
     return result

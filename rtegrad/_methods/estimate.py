@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rtegrad._errors import ClusterError
 from rtegrad._model.arrays import Array
 from rtegrad._sampling.executor import Executor
 from rtegrad._sampling.statistics import Measured
@@ -31,7 +32,7 @@ class Request:
     stream: tuple[int, int] = (0, 0)  # sets this estimate's random numbers apart from others'
     rough: bool = False  # for an optimizer's step: less noise, in place of good error bars
     smooth: bool = False  # with no gradient: less noise, in place of a mass balance
-    keeps_partial: bool = True  # Ctrl-C raises PartialEstimate where there is one
+    keeps_partial: bool = True  # a stop raises PartialEstimate where there is one
 
     def whole(self) -> "Request":
         """For a job that has no use for a part of this estimate."""
@@ -97,6 +98,7 @@ class Estimate:
     partial: bool = False
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    doubtful: bool = False  # a warning says that its error bars cannot be trusted
 
     @property
     def judged(self) -> list[Measured]:
@@ -109,11 +111,19 @@ class Estimate:
         return replace(self, warnings=(*self.warnings, *warnings))
 
 
-class PartialEstimate(KeyboardInterrupt):
-    """Ctrl-C, with the estimate made until then."""
+STOPS = (KeyboardInterrupt, ClusterError)  # what may end a job that has a part of its result
 
-    def __init__(self, estimate: Estimate) -> None:
+
+def stop_words(stop: BaseException) -> str:
+    return "The cluster failed" if isinstance(stop, ClusterError) else "Interrupted"
+
+
+class PartialEstimate(BaseException):
+    """One of the STOPS, with the estimate made until then."""
+
+    def __init__(self, stop: BaseException, estimate: Estimate) -> None:
         super().__init__()
+        self.stop = stop
         self.estimate = estimate
 
 
@@ -143,13 +153,12 @@ def _combined(
 ) -> Estimate:
     objectives = [term.objective for term in terms if term.objective is not None]
     gradients = [term.gradient for term in terms if term.gradient is not None]
-    verdicts = [term.converged for term in terms if term.converged is not None]
     return Estimate(
         solutions,
         Measured.sum_of(objectives, factors) if len(objectives) == len(terms) else None,
         Gradient.sum_of(gradients, factors) if gradients else None,
         samples,
-        all(verdicts) if verdicts else None,
+        None,
         any(term.partial for term in terms),
         tuple(dict.fromkeys(note for term in terms for note in term.notes)),
         tuple(dict.fromkeys(warning for term in terms for warning in term.warnings)),

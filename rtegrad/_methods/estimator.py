@@ -16,6 +16,7 @@ from rtegrad._model.objectives import (
     measurement_shape,
 )
 from rtegrad._model.problem import Experiment, Problem
+from rtegrad._sampling.carriers import SIZES
 from rtegrad._sampling.chunks import Chunk, Sums
 from rtegrad._transport import paths, tallies
 from rtegrad._transport.launching import build_launcher
@@ -100,7 +101,13 @@ class Estimator:
         }
         if isinstance(self.objective, Linear | PhaseSpace | Detectors):
             sums["measured"] = np.zeros((self.parts, math.prod(self.shape)))
-        return sums
+        if isinstance(self.objective, Detectors):
+            return sums | {"reading_moments": np.zeros((*self.shape, 4))}
+        return sums | {"measured_sizes": np.zeros(SIZES, np.int64)}
+
+    def gradient_sizes(self, sums: Sums) -> Array:
+        """Counts of the sizes of what paths add: by their differences, and by their payoffs."""
+        return sums.setdefault("gradient_sizes", np.zeros((2, SIZES), np.int64))
 
     def sweep(
         self,
@@ -127,7 +134,16 @@ class Estimator:
                 sums["absorbed"] += (particles.masses - masses).sum()
             tallies.deposit(ends.places, masses, sums["places"][part])
             measured = sums["measured"][part] if "measured" in sums else None
-            yield particles, keys[2], ends, self._score(ends, masses, table, measured)
+            moments = sums.get("reading_moments")
+            payoffs = self._score(ends, masses, table, measured, moments, initial / count)
+            if isinstance(self.objective, Linear):  # these count for the gradient too
+                tallies.count_sizes(payoffs, sums["measured_sizes"])
+            else:
+                if moments is None:
+                    tallies.count_sizes(self.inside(ends, masses), sums["measured_sizes"])
+                if table is not None:
+                    tallies.count_sizes(payoffs, self.gradient_sizes(sums)[1])
+            yield particles, keys[2], ends, payoffs
 
     def payoff_table(self, worth: Array) -> Array:
         """The payoff of a unit of mass in each entry of the measurement, then 0 for escapes."""
@@ -142,7 +158,13 @@ class Estimator:
         return self._score(ends, ends.survival if self.world.absorbs else None, table, None)
 
     def _score(
-        self, ends: Ends, masses: Array | None, table: Array | None, measured: Array | None
+        self,
+        ends: Ends,
+        masses: Array | None,
+        table: Array | None,
+        measured: Array | None,
+        moments: Array | None = None,
+        unit: float = 1.0,
     ) -> Array:
         """Add the masses to `measured`; return their payoffs, which need a `table` to be valid.
 
@@ -161,7 +183,9 @@ class Estimator:
             masses = np.ones(len(payoffs)) if masses is None else masses
             readings = np.zeros(self.shape) if measured is None else measured.reshape(self.shape)
             worth = np.zeros(self.shape) if table is None else table
-            tallies.detect(self.world, self.sensors, ends, masses, worth, readings, payoffs)
+            moments = np.zeros((*self.shape, 4)) if moments is None else moments
+            tallied = (readings, moments, unit or 1.0)
+            tallies.detect(self.world, self.sensors, ends, masses, worth, *tallied, payoffs)
             return payoffs * masses
         entries = ends.places
         if isinstance(objective, PhaseSpace):

@@ -2,18 +2,28 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
 
 from rtegrad._methods.coupled import choose_form
-from rtegrad._methods.estimate import Estimate, PartialEstimate, Request, over_runs
+from rtegrad._methods.estimate import (
+    STOPS,
+    Estimate,
+    PartialEstimate,
+    Request,
+    over_runs,
+    stop_words,
+)
 from rtegrad._methods.estimator import Estimator
 from rtegrad._methods.potd import Potd
+from rtegrad._methods.rare_events import vetted
 from rtegrad._methods.rounds import Rounds
 from rtegrad._methods.sampler import Sampler
 from rtegrad._methods.stepped import Pdto, Stepped
 from rtegrad._model.objectives import misfit_of
 from rtegrad._model.problem import Experiment, Problem
 from rtegrad._model.settings import Solver
+from rtegrad._sampling.chunks import Sums
 from rtegrad._transport.world import World, build_world
 
 _LARGE_TALLY = 50_000  # entries
@@ -21,14 +31,36 @@ _SPARSE = 200  # samples an entry, below which 32 separate misfits would be too 
 
 
 def by_particles(problem: Problem, solver: Solver, request: Request) -> Estimate:
+    notes = []
+    if solver.tolerance is not None and solver.runs > 1:
+        # Runs that each stopped at their own error would miss the tolerance, and be biased.
+        notes.append("With a tolerance, one sample grows until it is met: solver.runs is not used.")
+        solver = replace(solver, runs=1)
+    censuses: list[Sums] = [{} for _ in problem.experiments]
+
+    def vet(found: Estimate) -> Estimate:
+        found = replace(found, notes=(*notes, *found.notes))
+        return found if request.rough else vetted(found, problem, censuses)
+
+    try:
+        return vet(_mean_of_runs(problem, solver, request, censuses, vet))
+    except PartialEstimate as partial:
+        raise PartialEstimate(partial.stop, vet(partial.estimate)) from None
+
+
+def _mean_of_runs(
+    problem: Problem,
+    solver: Solver,
+    request: Request,
+    censuses: list[Sums],
+    vet: Callable[[Estimate], Estimate],
+) -> Estimate:
     world = build_world(problem)
     estimators = [
         _estimator(problem, experiment, world, solver, request)
         for experiment in problem.experiments
     ]
     deadline = time.monotonic() + (solver.max_seconds or math.inf)
-    if solver.tolerance is not None:
-        solver = replace(solver, tolerance=solver.tolerance * math.sqrt(solver.runs))
     # Whole runs are folded in as they finish, so that memory does not grow with their number.
     mean: Estimate | None = None
     for run in range(solver.runs):
@@ -39,15 +71,18 @@ def by_particles(problem: Problem, solver: Solver, request: Request) -> Estimate
                 _replicate_count(estimator, solver, request),
                 (solver.seed, *request.stream, run, number),
                 share,
+                censuses[number],
             )
             for number, estimator in enumerate(estimators)
         ]
+        rounds = Rounds(samplers, solver, share.whole() if run else share, deadline, vet)
         try:
-            estimate = Rounds(samplers, solver, share, deadline).run()
-        except KeyboardInterrupt:
+            estimate = rounds.run()
+        except STOPS as stop:
             if mean is None or not request.keeps_partial:
                 raise
-            raise PartialEstimate(_with_runs_missing(mean, run, solver, "Interrupted")) from None
+            partial = _with_runs_missing(mean, run, solver, stop_words(stop))
+            raise PartialEstimate(stop, partial) from None
         if estimate.partial and mean is not None:
             return _with_runs_missing(mean, run, solver, "Stopped by max_seconds")
         mean = estimate if mean is None else over_runs(mean, run, estimate)
@@ -86,8 +121,6 @@ def _estimator(
 
 
 def _with_runs_missing(mean: Estimate, done: int, solver: Solver, cause: str) -> Estimate:
-    converged = None if solver.tolerance is None else False
-    verdict = "" if solver.tolerance is None else " that did not converge"
-    return replace(mean, partial=True, converged=converged).warned(
-        f"{cause}: a partial result{verdict}, from {done} of {solver.runs} runs."
+    return replace(mean, partial=True).warned(
+        f"{cause}: a partial result, from {done} of {solver.runs} runs."
     )

@@ -6,15 +6,18 @@ out. So a run repeats bit for bit, and an interrupted one has its last round's e
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
 
 from rtegrad._methods.estimate import (
+    STOPS,
     Estimate,
     PartialEstimate,
     Progress,
     Request,
     over_experiments,
     percent,
+    stop_words,
 )
 from rtegrad._methods.sampler import Sampler
 from rtegrad._model.settings import Solver
@@ -24,6 +27,7 @@ _FIRST_ROUND_SECONDS = 1.0  # of modelled cost
 _ACCEPTED, _AIMED = 0.9, 0.82
 _SAMPLES_TO_TELL_ZERO = 10**7
 _SECONDS_TO_TELL_ZERO = 20.0  # of modelled cost, where samples are dear
+_PATIENCE_WITH_DOUBTS = 8  # times as long as it takes to tell zero
 
 
 class _TimeUp(Exception):
@@ -41,8 +45,15 @@ class Rounds:
     """One run of a particle method."""
 
     def __init__(
-        self, samplers: list[Sampler], solver: Solver, request: Request, deadline: float
+        self,
+        samplers: list[Sampler],
+        solver: Solver,
+        request: Request,
+        deadline: float,
+        vet: Callable[[Estimate], Estimate],
     ) -> None:
+        """A tolerance is held against what `vet` makes of an estimate."""
+        self._vet = vet
         self._samplers = samplers
         self._solver = solver
         self._request = request
@@ -60,10 +71,10 @@ class Rounds:
             )
         except _TimeUp:
             return self._out_of_time()
-        except KeyboardInterrupt:
+        except STOPS as stop:
             if self._taken == 0 or not self._request.keeps_partial:
                 raise
-            raise PartialEstimate(self._cut_short("Interrupted")) from None
+            raise PartialEstimate(stop, self._cut_short(stop_words(stop))) from None
 
     @property
     def _taken(self) -> int:
@@ -89,22 +100,28 @@ class Rounds:
         while True:
             self._advance(size)
             estimate, taken = self._estimate(), self._taken
-            judged = estimate.judged
+            vetted = self._vet(estimate)
+            judged = vetted.judged
             if taken >= enough:
                 judged = [array for array in judged if array.stands_out]
             error = max((array.relative_error for array in judged), default=0.0)
-            if error <= _ACCEPTED * tolerance:
-                if len(judged) == len(estimate.judged):
-                    return replace(estimate, converged=True)
+            if error <= _ACCEPTED * tolerance and len(judged) < len(vetted.judged):
                 what = "a gradient" if self._request.gradient else "the measurement"
                 return replace(estimate, converged=False).warned(
                     f"Did not converge: {what} is zero, or cannot be told from zero after "
                     f"{taken:.3g} samples, so no relative error can be reached."
                 )
+            if vetted.doubtful and taken >= _PATIENCE_WITH_DOUBTS * enough:
+                return replace(estimate, converged=False).warned(
+                    f"Did not converge: after {taken:.3g} samples, too few paths carry the result "
+                    "for its error to be known. To sample more, give particles and no tolerance."
+                )
+            if error <= _ACCEPTED * tolerance and not vetted.doubtful:
+                return replace(estimate, converged=True)
             power, before = _observed_power(*before, taken, error), (taken, error)
             self._expected = min(taken * min(error / (_AIMED * tolerance), 1e6) ** power, 1e18)
-            if not math.isfinite(error):
-                self._expected = enough
+            if vetted.doubtful or not math.isfinite(error):
+                self._expected = enough if taken < enough else _PATIENCE_WITH_DOUBTS * enough
             self._detail = f"error {percent(error)}"
             growth = 7 if taken * self._sample_seconds < _FIRST_ROUND_SECONDS else 1
             size = int(min(max(self._expected - taken, taken / 8), growth * taken))
@@ -147,8 +164,9 @@ class Rounds:
                 f"{cause}: a partial result, from {self._taken:.3g} of "
                 f"{self._solver.particles:.3g} samples."
             )
-        error = max(array.relative_error for array in estimate.judged)
-        if error <= tolerance:
+        vetted = self._vet(estimate)
+        error = max(array.relative_error for array in vetted.judged)
+        if error <= tolerance and not vetted.doubtful:
             return replace(estimate, converged=True)
         return replace(estimate, converged=False).warned(
             f"{cause}: a partial result that did not converge. The relative standard error is "

@@ -11,9 +11,10 @@ import numpy as np
 
 from rtegrad._methods.estimate import Estimate, Gradient, Request, Solution
 from rtegrad._methods.estimator import Estimator
-from rtegrad._model.arrays import Array, dot
-from rtegrad._model.objectives import Detectors, awaits_data, measurement_per_mass, misfit_of
+from rtegrad._model.arrays import Array, dot, norm, unit_of
+from rtegrad._model.objectives import awaits_data, measurement_per_mass, misfit_of
 from rtegrad._sampling.allocation import SURVEY, guide_from
+from rtegrad._sampling.carriers import Carriers
 from rtegrad._sampling.chunks import Sums, absorb, even_parts, split
 from rtegrad._sampling.executor import add_up
 from rtegrad._sampling.statistics import Measured, half_square
@@ -22,6 +23,7 @@ Tick = Callable[[float], None]  # hears of finished work, in samples of the budg
 _Worths = list[Array] | list[None]  # dJ/d(measurement) for each replicate
 
 _MEASURE, _DIFFERENTIATE = 0, 1
+_CENSUS = ("reading_moments", "measured_sizes", "gradient_sizes")
 _PILOT_SHARE = 1 / 64  # of the budget, for each of the pilot's passes
 _SMALLEST_PILOT = 256
 _FEWEST_PATHS = 512  # for one replicate's misfit, whose noise multiplies the gradient's
@@ -31,8 +33,15 @@ _FORWARD_SHARE = 0.15  # for J and the density, where the gradient needs neither
 
 class Sampler:
     def __init__(
-        self, estimator: Estimator, replicates: int, stream: tuple[int, ...], request: Request
+        self,
+        estimator: Estimator,
+        replicates: int,
+        stream: tuple[int, ...],
+        request: Request,
+        census: Sums,
     ) -> None:
+        """`census` gets the counts of the paths that carry the result, over all its runs."""
+        self.census = census
         self.estimator = estimator
         self.samples = 0
         self._replicates = replicates
@@ -42,6 +51,7 @@ class Sampler:
         self._misfit = misfit_of(estimator.objective, estimator.grid)
         self._misfit_share = 0.5 if self._misfit else _FORWARD_SHARE * (not estimator.measures_too)
         self._passes = 0
+        self._worth_unit = 0.0  # keeps a misfit's gradient, and its square, within range
         self._sums: list[Sums] = [{} for _ in range(replicates)]
         self._surveys: tuple[Sums, Sums] = ({}, {})
 
@@ -64,6 +74,10 @@ class Sampler:
         if self._misfit is not None:
             measured = self._trial(_MEASURE, 2 * paths, [None] * 2, tick)
             worths = [self._worth(sums) for sums in measured]
+            moments = [sums["reading_moments"] for sums in measured if "reading_moments" in sums]
+            if moments and Carriers(np.sum(moments, axis=(0, 1, 2))).hits < 2:
+                self._misfit_share = _MISFIT_SHARES[1]  # its noise is unseen, not absent
+                return
         mean = (worths[0] + worths[1]) / 2
         pair = self._trial(_DIFFERENTIATE, 2 * size, [mean] * 2, tick)
         if self._misfit is None or self._request.rough:
@@ -75,7 +89,7 @@ class Sampler:
             [sums["gradient"] / size for sums in both] for both in (pair, images)
         )
         ratios = [
-            max(dot(left[row], right[row]), 0.0) / (dot(difference, difference) / 2)
+            2 * max(dot(left[row] / norm(difference), right[row] / norm(difference)), 0.0)
             for row, difference in enumerate(first - second)
             if difference.any()
         ]
@@ -101,6 +115,8 @@ class Sampler:
         sizes = list(even_parts(max(samples, least), self._replicates))
 
         def keep(replicate: int, fresh: Sums) -> None:
+            counts = {name: fresh.pop(name) for name in _CENSUS if name in fresh}
+            absorb(self.census, counts | {"paths": np.array([np.sum(fresh.get("count", 0.0))])})
             old = self._sums[replicate]
             absorb(fresh, {name: old[name] for name in fresh if name in old})
             # One assignment, so that an interruption finds the old sums or the new ones.
@@ -143,18 +159,16 @@ class Sampler:
         gradient, samples = None, np.array([sums["samples"] for sums in self._sums], dtype=float)
         if self._request.gradient:
             replicates = estimator.gradient_replicates(self._sums, samples)
+            replicates *= self._worth_unit or 1
             shaped = replicates.reshape(*replicates.shape[:2], *grid.cells)
             gradient = Gradient.mean_of(shaped, grid.cell_volume)
-        warnings = estimator.warnings(int(samples.sum()))
-        if isinstance(estimator.objective, Detectors):
-            warnings += _unread(solution.measurement.value, estimator.world.length)
         return Estimate(
             (solution,),
             self._objective(measurements),
             gradient,
             self.samples,
             notes=tuple(estimator.notes()),
-            warnings=tuple(warnings),
+            warnings=tuple(estimator.warnings(int(samples.sum()))),
         )
 
     def _objective(self, measurements: Array) -> Measured | None:
@@ -175,7 +189,10 @@ class Sampler:
     def _worth(self, sums: Sums) -> Array:
         if self._misfit is None:
             return np.ones(self.estimator.shape)
-        return self._misfit.derivative(self._measurements(sums).mean(axis=0))
+        worth = self._misfit.derivative(self._measurements(sums).mean(axis=0))
+        if worth.any():
+            self._worth_unit = self._worth_unit or unit_of(worth)
+        return worth / (self._worth_unit or 1)
 
     def _trial(
         self, stage: int, total: int, worths: _Worths, tick: Tick, learn: bool = True
@@ -211,17 +228,6 @@ class Sampler:
             deliver(replicate, sums)
 
         add_up(executor, function, list(zip(chunks, arguments, strict=True)), tick, receive)
-
-
-def _unread(readings: Array, reach: float) -> list[str]:
-    dark = np.flatnonzero(~readings.any(axis=1)).tolist()
-    if not dark:
-        return []
-    return [
-        f"No path reached the detectors numbered {dark} in time, so their error bars of zero mean "
-        f"nothing. Light flies {reach:.3g} by the final time. If that is far enough, use more "
-        "particles or a larger radius; if not, check the units of time.final and medium.speed."
-    ]
 
 
 def _pooled(replicates: Array, counts: Array) -> Measured:

@@ -55,9 +55,10 @@ class TwoSided(Estimator):
             return super().measure(guide, chunk)
         edges, shares = deal(guide, size, points.total, chunk.shared_keys(1)[0], at_least=1)
         sums = self.new_sums() | self._new_survey(1)
-        densities = np.zeros(size)
+        densities, counted = np.zeros(size), shares * chunk.total
         for cells, backward, _ in self._trace(sums, points, edges, 1, both_ways=False):
-            fans.add_fans(cells, self._f(backward), densities, sums["squares"][0])
+            f, squares = self._f(backward), sums["squares"][0]
+            fans.add_fans(cells, counted, f, densities, squares, sums["measured_sizes"])
         to_mass = self.grid.cell_volume * velocity.measure(self.grid.dimension) / WIDTH
         sums["places"][0, :size] = densities * shares * (to_mass * chunk.total)
         sums["count"] += chunk.size
@@ -70,11 +71,12 @@ class TwoSided(Estimator):
         points = chunk.in_groups_of(repeats)
         edges, shares = deal(guide, size, points.total, chunk.shared_keys(1)[0])
         sums, table = self._new_survey(self.coefficients), self.payoff_table(worth)
-        scores = np.zeros((self.coefficients, size))
+        scores, sizes = np.zeros((self.coefficients, size)), self.gradient_sizes(sums)
+        isotropic, counted = self.world.anisotropy == 0, shares * chunk.total
         for cells, backward, forward in self._trace(sums, points, edges, repeats, both_ways=True):
             f = self._f(backward).reshape(-1, repeats, WIDTH)
             u = self.payoffs(forward, table).reshape(f.shape)
-            fans.score_fans(cells, f, u, self.world.anisotropy == 0, scores, sums["squares"])
+            fans.score_fans(cells, counted, f, u, isotropic, scores, sums["squares"], sizes)
         scale = self.world.length * velocity.measure(self.grid.dimension) * chunk.total
         sums["gradient"] = scores * shares * scale
         return sums

@@ -14,7 +14,15 @@ def dot(left: Array, right: Array) -> float:
 
 
 def norm(values: Array) -> float:
-    return math.sqrt(dot(values, values))
+    unit = unit_of(values)
+    scaled = values if unit == 1 else values / unit
+    return unit * math.sqrt(dot(scaled, scaled))
+
+
+def unit_of(values: Array) -> float:
+    """A power of two in which the values' fourth powers stay in range. It is usually 1."""
+    largest = max(-float(np.min(values, initial=0)), float(np.max(values, initial=0)))
+    return 2.0 ** min(128 * round(math.frexp(largest)[1] / 128), 1023)
 
 
 def gauss_rule(points: int, segments: int = 1) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtegrad._model.arrays import Array, dot, norm
+from rtegrad._model.arrays import Array, dot, norm, unit_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,15 +22,17 @@ class Measured:
 
     @classmethod
     def mean_of(cls, replicates: Array) -> "Measured":
-        spread = replicates.std(axis=0, ddof=1)
+        unit = unit_of(replicates[0] + replicates[-1])
+        spread = unit * (replicates if unit == 1 else replicates / unit).std(axis=0, ddof=1)
         return cls(replicates.mean(axis=0), spread / math.sqrt(len(replicates)))
 
     @classmethod
     def sum_of(cls, independent: Sequence["Measured"], factors: list[float]) -> "Measured":
         terms = list(zip(factors, independent, strict=True))
         value = np.sum([factor * term.value for factor, term in terms], axis=0)
-        variance = np.sum([(factor * term.stderr) ** 2 for factor, term in terms], axis=0)
-        return cls(value, np.sqrt(variance))
+        errors = np.array([factor * term.stderr for factor, term in terms])
+        unit = unit_of(errors)
+        return cls(value, unit * np.sqrt(np.sum((errors / unit) ** 2, axis=0)))
 
     def __getitem__(self, index: int) -> "Measured":
         return Measured(self.value[index], self.stderr[index])
@@ -55,8 +57,8 @@ class Measured:
 
 def half_square(replicates: Array) -> Measured:
     """Half the squared norm of the replicates' expectation, without the bias of their noise."""
-    count = len(replicates)
-    rows = replicates.reshape(count, -1)
+    count, unit = len(replicates), unit_of(replicates)
+    rows = replicates.reshape(count, -1) / unit
     mean = rows.mean(axis=0)
     deviations = rows - mean
     gram = np.einsum("ik,jk->ij", deviations, deviations) / (count - 1)
@@ -72,4 +74,4 @@ def half_square(replicates: Array) -> Measured:
         squared_covariance = max(correction * (dot(gram, gram) - trace**2 / (count - 1)), 0.0)
     quadratic = squared_covariance / (2 * count * (count - 1))
     variance = max(linear - squared_covariance / count**2, 0.0) + quadratic
-    return Measured(np.asarray(value), np.sqrt(variance))
+    return Measured(np.asarray(value * unit * unit), np.sqrt(variance) * unit * unit)

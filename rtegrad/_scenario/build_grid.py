@@ -72,7 +72,9 @@ def _check_storage(context: Context, grid: Grid) -> None:
     if 8 * peak > _SURELY_FITS:
         import psutil
 
-        free = psutil.virtual_memory().available // 8
+        from rtegrad._sampling.machine import memory_available
+
+        free = min(psutil.virtual_memory().available, memory_available()) // 8
         if peak > free:
             raise SettingError(
                 key,

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from rtegrad._methods.dispatch import ensure_feasible, estimate
-from rtegrad._methods.estimate import Estimate, Request, ignore_progress
+from rtegrad._methods.estimate import STOPS, Estimate, Request, ignore_progress, stop_words
 from rtegrad._methods.limits import refusal
 from rtegrad._model.arrays import Array, norm
 from rtegrad._model.problem import Problem
@@ -14,11 +14,11 @@ from rtegrad._model.settings import Solver
 from rtegrad._scenario.scenario import Scenario
 from rtegrad._studies.reference import Reference, compared_field, find_reference, relative_distance
 from rtegrad._studies.result import (
-    Interrupted,
     Result,
     Stopwatch,
     assemble,
     objective_entries,
+    stopped,
     suffixed,
 )
 from rtegrad._studies.simulated import with_data
@@ -28,7 +28,7 @@ _GOAL = 0.01
 
 
 def compare(scenario: Scenario, methods: Sequence[str] | None, request: Request) -> Result:
-    stopwatch = Stopwatch(request)
+    stopwatch, request = Stopwatch(request), request.whole()
     solvers = [replace(scenario._solver, method=method) for method in methods or _ORDER]
     if not methods:
         able = [one for one in solvers if refusal(scenario._problem, one, True) is None]
@@ -60,9 +60,10 @@ def compare(scenario: Scenario, methods: Sequence[str] | None, request: Request)
             _warm_up(problem, solver, request)
             clock = Stopwatch(request)
             found = estimate(problem, solver, request)
-        except KeyboardInterrupt:
-            warnings.append(f"Interrupted: a partial result, without {method} and what follows it.")
-            raise Interrupted(finished(partial=True)) from None
+        except STOPS as stop:
+            missing = f"without {method} and what follows it"
+            warnings.append(f"{stop_words(stop)}: a partial result, {missing}.")
+            raise stopped(stop, finished(partial=True)) from None
         rows[method] = _row(found, reference, clock.read())
         assert found.gradient is not None
         for row, coefficient in enumerate(problem.medium.coefficients):

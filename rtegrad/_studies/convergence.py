@@ -9,14 +9,14 @@ import numpy as np
 
 from rtegrad._errors import InputError
 from rtegrad._methods.dispatch import ensure_feasible, estimate
-from rtegrad._methods.estimate import Estimate, Request
+from rtegrad._methods.estimate import STOPS, Estimate, Request, stop_words
 from rtegrad._model.arrays import Array, norm
 from rtegrad._model.problem import Problem
 from rtegrad._model.settings import Solver
 from rtegrad._scenario.scenario import Scenario
 from rtegrad._studies import purposes
 from rtegrad._studies.reference import Reference, compared_field, find_reference, relative_distance
-from rtegrad._studies.result import Interrupted, Result, Stopwatch, assemble, objective_entries
+from rtegrad._studies.result import Result, Stopwatch, assemble, objective_entries, stopped
 from rtegrad._studies.simulated import with_data
 
 _DEFAULT_REPEATS = 6
@@ -150,11 +150,11 @@ class _Study:
             for method in self.methods:
                 for point in points(self._solver(method)):
                     found.setdefault(method, []).append(point)
-        except KeyboardInterrupt:
+        except STOPS as stop:
             if not found:
                 raise
-            self.warnings.append("Interrupted: a partial result. The missing points are NaN.")
-            raise Interrupted(self._result(found, partial=True)) from None
+            self.warnings.append(f"{stop_words(stop)}: a partial result. Missing points are NaN.")
+            raise stopped(stop, self._result(found, partial=True)) from None
         return self._result(found, partial=False)
 
     def _result(self, found: dict[str, list[Point]], partial: bool) -> Result:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from rtegrad._errors import ClusterError
 from rtegrad._methods.estimate import Estimate, Request
 from rtegrad._model.arrays import Array
 from rtegrad._model.grid import AXES
@@ -72,6 +73,14 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, result: Result) -> None:
         super().__init__()
         self.result = result
+
+
+def stopped(stop: BaseException, result: Result) -> BaseException:
+    """What to raise for a stop that leaves a partial result."""
+    if not isinstance(stop, ClusterError):
+        return Interrupted(result)
+    stop.result = result
+    return stop
 
 
 class Stopwatch:

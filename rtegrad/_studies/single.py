@@ -11,12 +11,12 @@ from rtegrad._model.arrays import Array
 from rtegrad._model.grid import Grid
 from rtegrad._scenario.scenario import Scenario
 from rtegrad._studies.result import (
-    Interrupted,
     Result,
     Stopwatch,
     assemble,
     objective_entries,
     solution_arrays,
+    stopped,
     suffixed,
 )
 from rtegrad._studies.simulated import with_data
@@ -33,8 +33,8 @@ def run(scenario: Scenario, request: Request) -> Result:
 
     try:
         return finished(estimate(problem, scenario._solver, request))
-    except PartialEstimate as interruption:
-        raise Interrupted(finished(interruption.estimate)) from None
+    except PartialEstimate as partial:
+        raise stopped(partial.stop, finished(partial.estimate)) from None
 
 
 def _result(scenario: Scenario, found: Estimate, stopwatch: Stopwatch) -> Result:

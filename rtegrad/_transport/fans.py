@@ -31,6 +31,7 @@ from rtegrad._transport.lanes import (
 )
 from rtegrad._transport.scattering import deflected, deflection_at, direction_at
 from rtegrad._transport.streams import GAMMA, draw, exponential, on_circle, uniform, uniform_pair
+from rtegrad._transport.tallies import count_size
 from rtegrad._transport.world import Ends, Vector, World, choose
 
 FAN = WIDTH // 2  # directions; the lanes hold two fans
@@ -239,21 +240,32 @@ def _trace(
 
 
 @kernel
-def add_fans(cells: Array, f: Array, totals: Array, squares: Array) -> None:
-    """Add the sum of each sample's values of f, and its square."""
+def add_fans(
+    cells: Array, shares: Array, f: Array, totals: Array, squares: Array, sizes: Array
+) -> None:
+    """Add the sum of each sample's values of f, and its square. Count the sizes of the sums."""
     for sample in range(len(cells)):
         total = total_of(load(f, sample * WIDTH))
         totals[cells[sample]] += total
         squares[cells[sample]] += total * total
+        count_size(total * shares[cells[sample]], sizes)
 
 
 @kernel
 def score_fans(
-    cells: Array, f: Array, u: Array, isotropic: bool, scores: Array, squares: Array
+    cells: Array,
+    shares: Array,
+    f: Array,
+    u: Array,
+    isotropic: bool,
+    scores: Array,
+    squares: Array,
+    sizes: Array,
 ) -> None:
     """Add each sample's estimates of mean(f (K u - u)) and -mean(f u), and their squares.
 
     `f` and `u` are shaped (samples, repeats, 2 * FAN); `scores` and `squares` (1 or 2, cells).
+    A row of `sizes` counts the sizes of a row's estimates, times their cells' `shares`.
     """
     repeats = f.shape[1]
     for sample in range(len(cells)):
@@ -284,3 +296,4 @@ def score_fans(
             score = (product if row else difference) * (-1 / (WIDTH * repeats**2))
             scores[row, cells[sample]] += score
             squares[row, cells[sample]] += score * score
+            count_size(score * shares[cells[sample]], sizes[row])

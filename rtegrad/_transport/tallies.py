@@ -5,9 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rtegrad._model.arrays import Array
-from rtegrad._transport.compiling import kernel
-from rtegrad._transport.lanes import WIDTH, load, spread, store, total_of
+from rtegrad._transport.compiling import inlined, kernel
+from rtegrad._transport.lanes import WIDTH, bits_of, load, spread, store, total_of
 from rtegrad._transport.world import Ends, World
+
+# Whatever the rounding, a detector reads its rim, and a gate the moment at which it opens.
+_TIE = 1 + 1e-7
 
 
 class Sensors(NamedTuple):
@@ -41,6 +44,18 @@ def look_up(table: Array, entries: Array, masses: Array | None, payoffs: Array) 
             payoffs[n] *= masses[n]
 
 
+@inlined
+def count_size(value: float, sizes: Array) -> None:
+    sizes[(bits_of(value) >> np.uint64(52)) & np.uint64(len(sizes) - 1)] += 1
+
+
+@kernel
+def count_sizes(values: Array, sizes: Array) -> None:
+    """Count the values by their binary exponents. Zeros go in the first entry."""
+    for n in range(len(values)):
+        count_size(values[n], sizes)
+
+
 @kernel
 def detect(
     world: World,
@@ -49,19 +64,26 @@ def detect(
     masses: Array,
     worth: Array,
     readings: Array,
+    moments: Array,
+    unit: float,
     payoffs: Array,
 ) -> None:
-    """Add the masses to the readings that they reach, and give each path those readings' worth."""
+    """Add the masses to the readings that they reach, and give each path those readings' worth.
+
+    Each reading's `moments` get the powers 0, 1, 2 and 4 of the masses, in the given unit.
+    """
     gates = sensors.gates
     for n in range(len(masses)):
         payoffs[n] = 0.0
         length = ends.lengths[n]
-        if ends.places[n] < len(world.sigma) or not gates[0] <= length <= gates[-1]:
+        if ends.places[n] < len(world.sigma):
+            continue
+        if length * _TIE < gates[0] or length > gates[-1] * _TIE:
             continue
         gate, beyond = 0, len(gates) - 1
         while beyond - gate > 1:
             middle = (gate + beyond) // 2
-            gate, beyond = (middle, beyond) if gates[middle] <= length else (gate, middle)
+            gate, beyond = (middle, beyond) if gates[middle] <= length * _TIE else (gate, middle)
         for sensor in range(len(sensors.radii)):
             square = 0.0
             for axis in range(len(world.axes)):
@@ -70,9 +92,14 @@ def detect(
                     extent = world.cells[axis] * world.spacing[axis]
                     apart -= extent * np.rint(apart / extent)
                 square += apart * apart
-            if square <= sensors.radii[sensor] ** 2:
+            if square <= (sensors.radii[sensor] * _TIE) ** 2:
                 readings[sensor, gate] += masses[n]
                 payoffs[n] += worth[sensor, gate]
+                weight = masses[n] / unit
+                moments[sensor, gate, 0] += 1
+                moments[sensor, gate, 1] += weight
+                moments[sensor, gate, 2] += weight**2
+                moments[sensor, gate, 3] += weight**4
 
 
 @kernel
