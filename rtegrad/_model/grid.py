@@ -9,11 +9,16 @@ import numpy as np
 from rtegrad._model.arrays import Array
 
 AXES = "xyz"
+FACE_TOLERANCE = 1e-9  # in cells: rounding may leave a point this far from the face that it is on
 
 
 @dataclass(frozen=True)
 class Grid:
-    """A box of equal cells. An axis that is not periodic has vacuum on both sides."""
+    """A box of equal cells. An axis that is not periodic has vacuum on both sides.
+
+    A point on a face is in the cell above it. On the box's high face it is in the last cell, or
+    in the first if the axis is periodic. Every kernel keeps to this rule.
+    """
 
     bounds: tuple[tuple[float, float], ...]
     cells: tuple[int, ...]
@@ -65,7 +70,9 @@ class Grid:
     def locate(self, points: Array) -> Array:
         """Flat index of the cell of each point; `points` is shaped (dimension, n)."""
         flat = np.zeros(points.shape[1], dtype=np.int64)
-        for row, (low, high), count in zip(points, self.bounds, self.cells, strict=True):
-            index = ((row - low) * (count / (high - low))).astype(np.int64)
-            flat = flat * count + np.clip(index, 0, count - 1)
+        axes = zip(points, self.bounds, self.cells, self.periodic, strict=True)
+        for row, (low, high), count, periodic in axes:
+            scale = count / (high - low) * (1 + 2.0**-50)
+            index = np.maximum(((row - low) * scale + FACE_TOLERANCE).astype(np.int64), 0)
+            flat = flat * count + np.where(index < count, index, 0 if periodic else count - 1)
         return flat

@@ -16,6 +16,9 @@ from rtegrad._scenario.python_input import SINGLE_ROUNDING, onto_ends, was_singl
 from rtegrad._scenario.report import available
 from rtegrad._scenario.schema_values import FieldValue
 
+_NEAR_FACE = 4e-9  # of the box
+_NEAR_AXIS = 1e-6  # radians
+
 
 def build_source(context: Context, key: str, given: schema.Initial) -> Source:
     if not isinstance(given, schema.Point | schema.Beam):
@@ -52,19 +55,27 @@ def _field_source(context: Context, key: str, given: FieldValue) -> FieldSource:
 
 def _position(grid: Grid, given: list[float]) -> tuple[float, ...]:
     position = []
-    for axis, value, (low, high) in zip(AXES, vector_in(grid, given), grid.bounds, strict=False):
+    axes = zip(AXES, vector_in(grid, given), grid.bounds, grid.spacing.tolist(), strict=False)
+    for axis, value, (low, high), spacing in axes:
         value = onto_ends(value, low, high)
         if not low <= value <= high:
             raise InputError(
                 f"the source is outside the box: {axis} = {value!r} is not within "
                 f"[{low!r}, {high!r}]. Move it into the box or onto a face."
             )
-        position.append(value)
+        # Kernels round differently, so what is all but on a cell's face is put on it.
+        face = low + spacing * round((value - low) / spacing)
+        slack = _NEAR_FACE * (high - low) + was_single(value) * SINGLE_ROUNDING * abs(value)
+        is_inner = low + spacing / 2 < value < high - spacing / 2
+        position.append(face if is_inner and abs(value - face) < slack else value)
     return tuple(position)
 
 
 def _direction(grid: Grid, given: list[float]) -> tuple[float, ...]:
     direction = vector_in(grid, given)
+    # Or cos(pi/2) would take a beam off the face that it runs along, or out of the box.
+    least = _NEAR_AXIS * max(map(abs, direction))
+    direction = tuple(part if abs(part) > least else 0.0 for part in direction)
     length = math.hypot(*direction)
     if grid.dimension == 1:
         if length > 1:

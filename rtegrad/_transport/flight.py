@@ -21,12 +21,12 @@ from rtegrad._transport.lanes import (
     where,
 )
 from rtegrad._transport.streams import surviving
-from rtegrad._transport.world import Ends, Vector, World, larger, record_ends, smaller
+from rtegrad._transport.world import Ends, Vector, World, face_margin, larger, record_ends, smaller
 
 # How a flight ends. One that leaves the box ends with the number of the face.
 COLLIDED, TIME_UP, FLYING = -1.0, -2.0, -3.0
 VISITS, COLLISIONS = 0, 1  # the columns of a path tally
-_NUDGE = 1e-9  # a particle this close to a face, in cells, is in the cell that it heads for
+_TIE = 1 - 1e-12  # of the faces that meet where a path leaves, the first axis's has it
 _FAR = 1e290
 
 
@@ -98,7 +98,7 @@ def _fly_uniform(
         if not world.periodic[axis]:
             forward = velocity[axis] > 0
             to_wall = (where(forward, world.cells[axis], 0.0) - position[axis]) / velocity[axis]
-            sooner = (to_wall < flown) & (forward | (velocity[axis] < 0))
+            sooner = (to_wall < flown * _TIE) & (forward | (velocity[axis] < 0))
             flown = where(sooner, to_wall, flown)
             ending = where(sooner, where(forward, 2.0 * axis + 1, 2.0 * axis), ending)
     collides = world.sigma[0] * flown > depth
@@ -111,9 +111,10 @@ def _fly_uniform(
 def _heading(world: World, axis: int, start: Lanes, speed: Lanes) -> tuple[Lanes, ...]:
     """On one axis: a line whose floor is the cell, and one from that to the length at its exit."""
     backward, still = speed < 0, speed == 0
-    nudge = _NUDGE + start * 2.0**-50  # far along a long axis, rounding would swallow it
+    nudge = face_margin(start)  # a path that leaves a face is in the cell that it heads for
     nudged = start + where(backward, 0 - nudge, nudge)
-    nudged = where(still, smaller(nudged, world.cells[axis] - 0.5), nudged)
+    if not world.periodic[axis]:
+        nudged = where(still, smaller(nudged, world.cells[axis] - 0.5), nudged)
     pace = smaller(larger(1 / where(still, 0.0, speed), -_FAR), _FAR)
     return nudged, speed * (1 + 2.0**-49), where(backward, 0.0, 1.0) - start, pace
 

@@ -29,6 +29,7 @@ from rtegrad._transport.world import (
     World,
     cell_at,
     choose,
+    face_margin,
     in_cell_units,
     load_vectors,
 )
@@ -142,6 +143,13 @@ def finish(world: World, ends: Ends) -> None:
         direction = load_vectors(world, ends.directions, first)
         length, absorbed = load(ends.lengths, first), load(ends.survival, first)
         outcome = to_real(load(ends.places, first))
+        for axis in range(len(world.axes)):
+            if not world.periodic[axis]:  # a path that reaches a wall at the final time has left
+                forward = direction[axis] > 0
+                to_wall = where(forward, world.cells[axis] - position[axis], position[axis])
+                arrived = (to_wall < face_margin(position[axis])) & (outcome == TIME_UP)
+                face = where(forward, 2.0 * axis + 1, 2.0 * axis)
+                outcome = where(arrived & (forward | (direction[axis] < 0)), face, outcome)
         record(world, Paths(position, direction, length, length, absorbed, outcome), ends, first)
 
 

@@ -56,6 +56,7 @@ from rtegrad._transport.world import (
 _SILVER = np.uint64(0x6A09E667F3BCC909)  # 2^64 (sqrt(2) - 1)
 # Of the box. It takes a beam's steps off the faces, where rounding would choose their cells.
 _NUDGE = 2.0**-30
+_TIE = 1 - 1e-7  # as wide as the nudge makes it: the first axis has a path that leaves by an edge
 
 
 @inlined
@@ -81,9 +82,9 @@ def set_out(
         direction = load_vectors(world, particles.directions, first + n)
         for axis in range(len(world.axes)):
             row = axis * ROW + n
-            fraction = smaller(
-                larger(position[axis] * (1 / world.cells[axis]), 0.0) + _NUDGE, 1 - _NUDGE
-            )
+            fraction = larger(position[axis] * (1 / world.cells[axis]), 0.0) + _NUDGE
+            if not world.periodic[axis]:
+                fraction = smaller(fraction, 1 - _NUDGE / 64)
             store(bits, ORIGIN + row, to_fixed(fraction))
             store(bits, STRIDE + row, to_fixed(direction[axis] * pace(world, steps, axis)))
         for axis in range(3):
@@ -185,9 +186,9 @@ def book(
             move = reals[np.uint64(DIRECTION + axis * ROW) + lane] * pace(world, steps, axis)
             if not world.periodic[axis] and move != 0:
                 after = ((move > 0) + _NUDGE - to_fraction(place_at(bits, lane, axis, step))) / move
-                if after < soonest:
+                if after < soonest * _TIE:
                     soonest, face = after, 2 * axis + (move > 0)
-        outside = step + max(int(np.ceil(soonest - 1e-9)), 1)
+        outside = step + max(int(np.ceil(soonest * _TIE)), 1)
         if outside <= min(due, steps.total):
             due, entry = outside, lane + LEAVING
             reals[np.uint64(EXIT) + lane] = min(max(step + soonest, outside - 1 + 2e-6), outside)

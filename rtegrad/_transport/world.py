@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from rtegrad._model.arrays import Array
-from rtegrad._model.grid import Grid
+from rtegrad._model.grid import FACE_TOLERANCE, Grid
 from rtegrad._model.problem import Problem
 from rtegrad._transport.compiling import inlined
 from rtegrad._transport.lanes import Lanes, aligned, floor, load, spread, store, to_index, where
@@ -166,11 +166,19 @@ def choose(condition: Lanes, yes: Vector, no: Vector) -> Vector:
 
 
 @inlined
+def face_margin(coordinate: Lanes) -> Lanes:
+    """How far from a face, in cells, a coordinate still counts as on it."""
+    return FACE_TOLERANCE + coordinate * 2.0**-50  # far along a long axis, rounding is larger
+
+
+@inlined
 def cell_at(world: World, position: Vector) -> Lanes:
     """The flat index, as a real number, of the cell of a position in cell units."""
-    cell = smaller(floor(position[0]), world.cells[0] - 1.0)
-    for axis in range(1, len(world.axes)):
-        cell = cell * world.cells[axis] + smaller(floor(position[axis]), world.cells[axis] - 1.0)
+    cell = spread(0.0)
+    for axis in range(len(world.axes)):
+        count = float(world.cells[axis])
+        index = floor(position[axis] + face_margin(position[axis]))
+        cell = cell * count + where(index < count, index, 0 if world.periodic[axis] else count - 1)
     return cell
 
 
