@@ -28,6 +28,15 @@ def test_the_papers_methods_are_as_accurate_as_printed(name, method):
         assert distance(result.density, reference(name, "density")) < 0.035
 
 
+def test_pdto_finds_the_faint_gradient_of_control_2d():
+    """At a million particles its error is 129%, and so a gradient of zero would pass above."""
+    result = rtegrad.gradient("control_2d", method="pdto", particles=3e7)
+    exact = reference("control_2d")
+    share, stderr = np.sum(result.gradient * exact), np.linalg.norm(result.gradient_stderr * exact)
+    assert stderr < 0.02 * np.sum(exact**2)
+    assert abs(share - np.sum(exact**2)) < 3 * stderr + 0.01 * np.sum(exact**2)
+
+
 def test_pdto_is_unbiased_for_the_stepped_problem():
     coarse = rtegrad.load("control_1d", {"domain.cells": 10})  # wide cells have less noise
     result = rtegrad.gradient(coarse, method="pdto", particles=6e7)

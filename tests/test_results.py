@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from matplotlib.image import imread
 
 import rtegrad
 from rtegrad._output import folder as folders
@@ -19,6 +20,14 @@ KINDS = {
     "convergence": ("particles", "reference", "error_potd"),
     "optimize": ("sigma_true", "objective_history"),
 }
+FIGURES = dict(
+    zip(KINDS, ("gradient", "readings", "comparison", "convergence", "sigma"), strict=True)
+)
+
+
+def shows_data(path):
+    """Axes and their text are grey, so colour is data."""
+    return np.count_nonzero(np.ptp(imread(path)[..., :3], axis=-1) > 0.1) > 100
 
 
 def stored(scenario, parent, **options):
@@ -35,7 +44,9 @@ def test_stored_folders_of_format_1_open_whole(kind, tmp_path):
             np.testing.assert_array_equal(result.arrays[name], archive[name])
     assert result.command == kind and result.folder == folder
     assert rtegrad.load(folder).name == result.name
-    assert all(path.read_bytes().startswith(b"\x89PNG") for path in rtegrad.plot(folder))
+    figures = rtegrad.plot(folder)
+    assert FIGURES[kind] in [path.stem for path in figures]
+    assert all(map(shows_data, figures))
 
 
 def test_a_stored_checkpoint_of_format_1_resumes(tmp_path):
@@ -150,3 +161,4 @@ def test_every_job_draws_in_every_dimension(tmp_path, dimension):
     for job, names in expected.items():
         result = job(small(dimension, changes), particles=1000, out=tmp_path)
         assert {path.stem for path in result.folder.glob("*.png")} == names
+        assert all(map(shows_data, result.folder.glob("*.png")))
