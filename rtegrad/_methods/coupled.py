@@ -15,6 +15,9 @@ from rtegrad._transport.world import World
 
 # Backward paths must find the source: it has to fill this share of what they can reach.
 _LEAST_SOURCE_SHARE = 0.01
+_LEAST_BOX_SHARE = 1e-3  # and this share of the box, or the pilot may not find it
+# They seldom find a part this much brighter than is typical, so it may hold no more of the mass.
+_BRIGHT, _MOST_BRIGHT_MASS = 20, 1e-6
 # Up to this many collisions on a path, ghosts pay even where they do not stay near the particle.
 _THIN_DEPTH = 1.0
 # Beyond this many, the score wins even for a payoff at the final time.
@@ -39,12 +42,18 @@ def choose_form(problem: Problem, experiment: Experiment, world: World) -> Estim
 
 
 def _source_share(problem: Problem, source: FieldSource) -> float:
+    """How much of a backward path's reach the source fills; 0 if a part would be missed."""
     grid, medium = problem.grid, problem.medium
     found = map_source(source.field, grid)
     assert found is not None  # loading refuses a source with no mass
+    filled = found.filled_share
+    bright = found.probability[found.density * filled > _BRIGHT].sum()
+    if filled < _LEAST_BOX_SHARE or bright > _MOST_BRIGHT_MASS or not found.resolved:
+        return 0.0
+    if source.field.uses_velocity:
+        return filled
     depth = float(np.median(medium.sigma)) * (1 - medium.anisotropy) * problem.path_length
     spread = 2 * problem.path_length / math.sqrt(1 + depth / 4)
-    width = (found.positions.filled_share * grid.volume) ** (1 / grid.dimension)
-    reached = np.minimum(grid.extent, math.hypot(width, spread)).prod()
-    share = width**grid.dimension / float(reached)
-    return share * (1 if found.directions is None else found.directions.filled_share)
+    width = (filled * grid.volume) ** (1 / grid.dimension)
+    reached = np.clip(math.hypot(width, spread), grid.spacing, grid.extent).prod()
+    return filled * grid.volume / float(reached)

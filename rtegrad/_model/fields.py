@@ -7,16 +7,15 @@ import numpy as np
 
 from rtegrad._model.arrays import Array, gauss_rule, lattice
 from rtegrad._model.grid import Grid
+from rtegrad._model.ranges import Range
 from rtegrad._model.velocity import bin_rule
 
 
-class Field(Protocol):
-    """Hashable, picklable, and safe to call from several threads."""
+class PointValues(Protocol):
+    """Picklable, and safe to call from several threads."""
 
     @property
     def uses_velocity(self) -> bool: ...
-
-    def __hash__(self) -> int: ...
 
     def __call__(self, points: Array, velocities: Array | None = None) -> Array:
         """A new float64 array of n finite values, at points and velocities shaped (dimension, n).
@@ -24,12 +23,34 @@ class Field(Protocol):
         Raises SettingError at a value that the field's key does not allow.
         """
 
-    def for_sampling(self) -> "Field":
+
+class Field(PointValues, Protocol):
+    @property
+    def has_bounds(self) -> bool:
+        """Whether `bounds` says anything."""
+
+    def __hash__(self) -> int: ...
+
+    def uses_axis(self, axis: int) -> bool: ...
+
+    def bounds(self, points: list[Range], velocities: list[Range]) -> Range:
+        """What the field can be on boxes, given the range of each coordinate on them."""
+
+    def for_sampling(self) -> PointValues:
         """The same field, to within rounding, in the form that is fastest at millions of points."""
 
 
+class Unbounded:
+    """A field that is known only at the points where it is evaluated."""
+
+    has_bounds = False
+
+    def bounds(self, points: list[Range], velocities: list[Range]) -> Range:
+        return Range(-np.inf, np.inf, np.inf)
+
+
 @dataclass(frozen=True, eq=False)
-class CellField:
+class CellField(Unbounded):
     """A field that is constant on each cell."""
 
     grid: Grid
@@ -39,7 +60,10 @@ class CellField:
     def __call__(self, points: Array, velocities: Array | None = None) -> Array:
         return self.values.ravel()[self.grid.locate(points)]
 
-    def for_sampling(self) -> Field:
+    def uses_axis(self, axis: int) -> bool:
+        return True
+
+    def for_sampling(self) -> PointValues:
         return self
 
 
@@ -65,8 +89,6 @@ def cell_averages(
 def bin_averages(field: Field, grid: Grid, bins: int) -> Array:
     """The field's mean on each cell and velocity bin, shaped (*cells, bins)."""
     directions, weights = bin_rule(grid.dimension, bins, points=2 if grid.dimension == 3 else 3)
-    if not field.uses_velocity:
-        return np.repeat(cell_averages(field, grid)[..., None], directions.shape[1], axis=-1)
     means = [
         sum(w * cell_averages(field, grid, v) for v, w in zip(nodes.T, weights, strict=True))
         for nodes in directions.transpose(1, 0, 2)

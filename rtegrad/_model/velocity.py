@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from rtegrad._model.arrays import Array, gauss_rule, lattice
+from rtegrad._model.ranges import Range, cosine_range, product_range
 
 
 def measure(dimension: int) -> float:
@@ -30,6 +31,19 @@ def directions_at(dimension: int, unit: Array) -> Array:
         return circle
     vz = 2 * unit[:1] - 1
     return np.concatenate([circle * np.sqrt(1 - vz**2), vz])
+
+
+def direction_ranges(dimension: int, low: Array, high: Array) -> list[Range]:
+    """The range of each component of the direction, on boxes of unit coordinates."""
+    cosine = Range(2 * low[0] - 1, 2 * high[0] - 1)
+    if dimension == 1:
+        return [cosine]
+    first, last = math.pi * (2 * low[-1] - 1), math.pi * (2 * high[-1] - 1)
+    circle = [cosine_range(first - shift, last - shift) for shift in (0, math.pi / 2)]
+    if dimension == 2:
+        return circle
+    sine = Range(np.sqrt(1 - cosine.largest**2), np.sqrt(1 - cosine.least**2))
+    return [*(product_range(part, sine) for part in circle), cosine]
 
 
 def bin_shape(dimension: int, count: int) -> tuple[int, ...]:

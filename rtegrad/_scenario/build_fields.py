@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from rtegrad._errors import InputError
+from rtegrad._errors import InputError, SettingError
 from rtegrad._model import velocity
 from rtegrad._model.arrays import Array
+from rtegrad._model.averages import refine_averages, smeared_depth
 from rtegrad._model.fields import CellField, Field, bin_averages, cell_averages
 from rtegrad._model.grid import AXES, Grid
+from rtegrad._model.source_map import map_source
 from rtegrad._scenario.context import Context
 from rtegrad._scenario.data_files import read_data, require_file
 from rtegrad._scenario.formula import Formula
@@ -16,10 +18,37 @@ from rtegrad._scenario.schema_values import DataFile, FieldValue
 from rtegrad._scenario.value_checks import Layout, check_values
 
 _PROBES = 4096
+_MOST_SMEARED_DEPTH = 0.02
+_UNRESOLVED_SOURCE = (
+    "f_in has features too fine to resolve, so part of its mass may be missing from the result "
+    "and its error bars. Widen them, or use {kind: point} or {kind: beam}."
+)
+_UNRESOLVED_MEANS = (
+    "it has features too fine to resolve, so its averages over cells may be wrong. Widen them, "
+    "raise domain.cells, or give the averages in a data file."
+)
+_SMEARED = (
+    "a layer or an inclusion much thinner than a cell is spread over the cell, which keeps its "
+    "integral but may change the result. Raise domain.cells until it fills a cell."
+)
 
 
-def build_field(
-    context: Context, key: str, given: FieldValue, *, signed: bool, takes_velocity: bool = True
+def build_field(context: Context, key: str, given: FieldValue, *, signed: bool) -> Field:
+    """A field that is evaluated at each particle: a weight if it is `signed`, or else f_in."""
+    field = _field(context, key, given, signed, takes_velocity=True)
+    if not signed and not isinstance(field, CellField):
+        grid = context.grid
+
+        def resolved() -> bool:
+            return (found := map_source(field, grid)) is None or found.resolved
+
+        if not context.keep(("resolved", field, grid), resolved):
+            context.report.warn(key, _UNRESOLVED_SOURCE)
+    return field
+
+
+def _field(
+    context: Context, key: str, given: FieldValue, signed: bool, takes_velocity: bool
 ) -> Field:
     if isinstance(given, DataFile) and context.valid_grid is None:
         require_file(context, key, given)
@@ -41,15 +70,8 @@ def build_field(
 
 
 def build_cell_values(context: Context, key: str, given: FieldValue, *, signed: bool) -> Array:
-    field = build_field(context, key, given, signed=signed, takes_velocity=False)
-    grid = context.grid
-
-    def averages() -> Array:
-        if isinstance(field, FormulaField) and field.formula.constant is not None:
-            return np.full(grid.cells, field.formula.constant)
-        return cell_averages(field, grid)
-
-    values = context.keep(("averages", _content(field), grid), averages)
+    field = _field(context, key, given, signed, takes_velocity=False)
+    values = _averages(context, key, field, None, is_coefficient=not signed)
     if isinstance(given, GivenFunction):
         context.resolved[key] = values
     return values
@@ -64,11 +86,44 @@ def build_bin_values(context: Context, key: str, given: FieldValue, bins: int) -
         return context.keep(
             ("repeated", id(values), bins), lambda: np.repeat(values[..., None], bins, axis=-1)
         )
-    field, grid = build_field(context, key, given, signed=True), context.grid
-    means = context.keep((_content(field), grid, bins), lambda: bin_averages(field, grid, bins))
+    field = _field(context, key, given, signed=True, takes_velocity=True)
+    means = _averages(context, key, field, bins, is_coefficient=False)
     if isinstance(given, GivenFunction):
         context.resolved[key] = means
     return means
+
+
+def _averages(
+    context: Context, key: str, field: Field, bins: int | None, is_coefficient: bool
+) -> Array:
+    grid = context.grid
+
+    def average() -> tuple[Array, str | None]:
+        if isinstance(field, CellField):
+            return field.values, None
+        if isinstance(field, FormulaField) and field.formula.constant is not None:
+            return np.full(grid.cells + ((bins,) if bins else ()), field.formula.constant), None
+        directed = bins is not None and field.uses_velocity
+        means = bin_averages(field, grid, bins) if bins and directed else cell_averages(field, grid)
+        warning = None
+        try:
+            found = refine_averages(field, grid, means)
+        except SettingError as error:  # the Gauss points have good values, so it can be used
+            warning = f"its averages over cells could not be checked, because {error.message}"
+        else:
+            means = found.means
+            if not found.resolved:
+                warning = _UNRESOLVED_MEANS
+            elif is_coefficient and smeared_depth(found, grid) > _MOST_SMEARED_DEPTH:
+                warning = _SMEARED
+        if bins and not directed:
+            means = np.repeat(means[..., None], bins, axis=-1)
+        return means, warning
+
+    values, warning = context.keep(("averages", _content(field), grid, bins), average)
+    if warning:
+        context.report.warn(key, warning)
+    return values
 
 
 def probe(context: Context, field: Field) -> None:

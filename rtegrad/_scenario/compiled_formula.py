@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtegrad._model.arrays import Array
-from rtegrad._model.fields import Field
+from rtegrad._model.fields import PointValues
 from rtegrad._scenario import limits
 from rtegrad._scenario.formula import COORDINATES, VELOCITIES
 from rtegrad._scenario.formula_program import Program
@@ -14,7 +14,7 @@ from rtegrad._transport.formulas import OPERATIONS, Code, evaluate
 
 @dataclass(frozen=True, eq=False)
 class _CompiledField:
-    plain: Field  # says what is wrong with a value that the kernel refuses
+    plain: PointValues  # says what is wrong with a value that the kernel refuses
     code: Code
     uses_velocity: bool
 
@@ -23,11 +23,8 @@ class _CompiledField:
         values = evaluate(self.code, points, points if velocities is None else velocities)
         return self.plain(points, velocities) if values is None else values
 
-    def for_sampling(self) -> Field:
-        return self
 
-
-def compiled(field: Field, program: Program, signed: bool) -> Field:
+def compiled(field: PointValues, program: Program, signed: bool) -> PointValues:
     """The field in a kernel, or as it is if the kernel lacks one of its program's operations."""
     if any(step.operation.__name__ not in OPERATIONS for step in program.steps):
         return field

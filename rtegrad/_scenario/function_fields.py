@@ -1,7 +1,7 @@
 """Fields that are evaluated at points: formulas and Python callables."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +9,10 @@ import numpy as np
 
 from rtegrad._errors import InputError, SettingError
 from rtegrad._model.arrays import Array
-from rtegrad._model.fields import Field
+from rtegrad._model.fields import PointValues, Unbounded
+from rtegrad._model.ranges import Range
 from rtegrad._scenario.formula import COORDINATES, VELOCITIES, Formula
+from rtegrad._scenario.formula_bounds import bound
 from rtegrad._scenario.value_checks import check_values
 
 _VELOCITY_WORDS = ("v", "vel", "velocity", "velocities", "mu", "omega", "direction", "directions")
@@ -21,6 +23,7 @@ class FormulaField:
     formula: Formula
     key: str
     signed: bool  # it may be negative
+    has_bounds = True
 
     @property
     def uses_velocity(self) -> bool:
@@ -31,14 +34,20 @@ class FormulaField:
         values = self.formula.program.run(inputs, points.shape[1])
         return _checked(values, inputs, self.key, self.signed)
 
-    def for_sampling(self) -> Field:
+    def uses_axis(self, axis: int) -> bool:
+        return COORDINATES[axis] in self.formula.program.variables
+
+    def bounds(self, points: list[Range], velocities: list[Range]) -> Range:
+        return bound(self.formula.program, _named(points, velocities))
+
+    def for_sampling(self) -> PointValues:
         from rtegrad._scenario.compiled_formula import compiled  # Numba is slow to import
 
         return compiled(self, self.formula.program, self.signed)
 
 
 @dataclass(frozen=True, eq=False)
-class CallableField:
+class CallableField(Unbounded):
     function: Callable[..., Any]
     positional: tuple[str, ...]  # the variables that it takes, in order
     named: tuple[str, ...]
@@ -71,11 +80,14 @@ class CallableField:
             )
         return _checked(np.full(count, result, dtype=float), inputs, self.key, self.signed)
 
-    def for_sampling(self) -> Field:
+    def uses_axis(self, axis: int) -> bool:
+        return COORDINATES[axis] in self.positional + self.named
+
+    def for_sampling(self) -> PointValues:
         return self
 
 
-def _named(points: Array, velocities: Array | None) -> dict[str, Array]:
+def _named(points: Iterable[Any], velocities: Iterable[Any] | None) -> dict[str, Any]:
     inputs = dict(zip(COORDINATES, points, strict=False))
     if velocities is not None:
         inputs.update(zip(VELOCITIES, velocities, strict=False))

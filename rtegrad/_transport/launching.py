@@ -9,9 +9,9 @@ import numpy as np
 from rtegrad._model import velocity
 from rtegrad._model.arrays import Array
 from rtegrad._model.beam_spot import spot_axes
-from rtegrad._model.fields import Field
+from rtegrad._model.fields import PointValues
 from rtegrad._model.grid import Grid
-from rtegrad._model.source_map import Boxes, map_source
+from rtegrad._model.source_map import SourceMap, map_source
 from rtegrad._model.sources import BeamSource, FieldSource, Source
 from rtegrad._transport.compiling import kernel
 from rtegrad._transport.lanes import WIDTH, aligned, lane_numbers, store, to_index
@@ -35,22 +35,22 @@ class BoxTable(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FieldLauncher:
-    field: Field
-    positions: BoxTable
-    directions: BoxTable | None
+    field: PointValues
+    boxes: BoxTable  # of positions, and of the direction's coordinates if f_in depends on them
     mass: float | None
 
     def launch(self, world: World, keys: Array, count: int) -> tuple[Particles, float]:
         dimension, drawn = len(world.axes), _padded(count)
         rows = aligned(2 * dimension + 1, drawn)
         points, directions, masses = rows[:dimension], rows[dimension:-1], rows[-1]
-        _draw_points(self.positions, keys[0], points, masses, np.empty(_BLOCK, np.int64))
-        if self.directions is None:
+        coordinates = rows[: len(self.boxes.axes)]
+        _draw_points(self.boxes, keys[0], coordinates, masses, np.empty(_BLOCK, np.int64))
+        if len(coordinates) == dimension:
             total = weigh(masses, self.field(points))
             _draw_directions(world, keys[1], directions)
         else:
-            directions[:], shares = _directions_from(self.directions, dimension, keys[1], drawn)
-            total = weigh(masses, shares * self.field(points, directions))
+            directions[:] = velocity.directions_at(dimension, coordinates[dimension:])
+            total = weigh(masses, self.field(points, directions))
         scale = velocity.measure(dimension) * count / drawn
         if self.mass is not None and count >= 16 and total > 0:
             scale = self.mass * count / total
@@ -100,12 +100,7 @@ def build_launcher(source: Source, grid: Grid) -> Launcher:
     if isinstance(source, FieldSource):
         found = map_source(source.field, grid)
         assert found is not None  # loading refuses a source with no mass
-        positions = _box_table(found.positions, grid.low, grid.extent)
-        directions = None
-        if found.directions is not None:
-            unit = np.ones(len(found.directions.low))
-            directions = _box_table(found.directions, 0 * unit, unit)
-        return FieldLauncher(source.field.for_sampling(), positions, directions, found.mass)
+        return FieldLauncher(source.field.for_sampling(), _box_table(found, grid), found.mass)
     position, mass = np.array(source.position, dtype=float), float(source.mass)
     if isinstance(source, BeamSource):
         direction = np.array(source.direction, dtype=float)
@@ -117,23 +112,15 @@ def _padded(count: int) -> int:
     return count + -count % WIDTH
 
 
-def _box_table(boxes: Boxes, low: Array, extent: Array) -> BoxTable:
+def _box_table(boxes: SourceMap, grid: Grid) -> BoxTable:
+    angles = (0, len(boxes.low) - grid.dimension)
+    low, extent = np.pad(grid.low, angles), np.pad(grid.extent, angles, constant_values=1)
     size = boxes.size * extent[:, None]
     corner = low[:, None] + boxes.low * extent[:, None]
     rows = np.vstack([corner, size, size.prod(axis=0) / boxes.probability])
     ends = np.cumsum(boxes.probability)
     ends[-1] = np.inf
     return BoxTable(tuple(range(len(low))), ends, np.ascontiguousarray(rows.T))
-
-
-def _directions_from(
-    table: BoxTable, dimension: int, key: np.uint64, count: int
-) -> tuple[Array, Array]:
-    units, shares = np.empty((len(table.axes), count)), np.empty(count)
-    _draw_points(table, key, units, shares, np.empty(_BLOCK, np.int64))
-    # Points and directions both come sorted by box, and must not be paired in that order.
-    order = np.random.default_rng(key).permutation(count)
-    return velocity.directions_at(dimension, units[:, order]), shares[order]
 
 
 @kernel

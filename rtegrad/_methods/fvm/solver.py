@@ -15,6 +15,7 @@ from rtegrad._methods.estimate import (
     over_experiments,
 )
 from rtegrad._methods.fvm.outflow import Face, gate_shares
+from rtegrad._methods.fvm.resolution import missed_warning
 from rtegrad._methods.fvm.scheme import Discretization, coarsen_cells, refine_cells, velocity_bins
 from rtegrad._model import velocity
 from rtegrad._model.arrays import Array, dot
@@ -29,7 +30,6 @@ from rtegrad._model.objectives import (
 )
 from rtegrad._model.problem import Experiment, Problem
 from rtegrad._model.settings import Solver
-from rtegrad._model.source_map import map_source
 from rtegrad._model.sources import FieldSource
 from rtegrad._sampling.executor import available_cores
 from rtegrad._sampling.statistics import Measured
@@ -80,6 +80,9 @@ class _Sweeps:
         ]
         self.interval = checkpoint_interval(discrete.steps, 8 * grid.size * len(self.masses))
         self.checkpoints: list[Array] = []
+        self.unresolved: list[str] = []
+        if isinstance(self.objective, Linear):
+            self.weight = self._sampled(self.objective.weight)
 
     def solve(self, wants_gradient: bool) -> Estimate:
         solution = self._forward(wants_gradient)
@@ -93,12 +96,13 @@ class _Sweeps:
         if wants_gradient:
             worth = np.ones_like(measurement) if misfit is None else misfit.derivative(measurement)
             gradient = self._backward(worth)
-        notes, warnings = self._notes(wants_gradient), self._warnings(solution)
+        notes, warnings = self._notes(wants_gradient), self._warnings()
         return Estimate((solution,), objective, gradient, notes=notes, warnings=warnings)
 
     def _forward(self, keep_history: bool) -> Solution:
         discrete = self.discrete
         state = self._sampled(self.f_in)
+        self.unresolved += missed_warning("source (initial)", self.f_in, state, discrete)
         balance = np.zeros(3 + 2 * discrete.grid.dimension)
         balance[0] = dot(state, self.masses)
         readings = np.zeros(self.detectors.shape if self.detectors else (0, 0))
@@ -119,9 +123,14 @@ class _Sweeps:
             self.report((step + 1) / discrete.steps / (3 if keep_history else 1))
         balance[1] = dot(state, self.masses)
 
-        density = measurement = self._coarse(np.sum(state * discrete.ordinates.weights, axis=1))
+        fine = np.sum(state * discrete.ordinates.weights, axis=1)
+        density = measurement = self._coarse(fine)
         if isinstance(self.objective, Linear):
-            measurement = np.array([dot(state * self._sampled(self.objective.weight), self.masses)])
+            measurement = np.array([dot(state * self.weight, self.masses)])
+            weight = self.objective.weight
+            self.unresolved += missed_warning(
+                "objective.weight", weight, self.weight, discrete, fine
+            )
         elif isinstance(self.objective, PhaseSpace):
             bins = self.objective.bins
             shares = np.eye(bins)[self._bins(bins)] * discrete.ordinates.weights[:, None] * bins
@@ -134,7 +143,7 @@ class _Sweeps:
         discrete, grid = self.discrete, self.problem.grid
         adjoint = np.zeros_like(self.checkpoints[0])
         if isinstance(self.objective, Linear):
-            adjoint += self._sampled(self.objective.weight)
+            adjoint += self.weight
         elif not self.detectors:
             payoffs = worth * measurement_per_mass(self.objective, grid)
             payoffs = refine_cells(payoffs, grid.dimension, discrete.scheme.refine)
@@ -194,20 +203,11 @@ class _Sweeps:
             notes.append(f"fvm saved memory by keeping a checkpoint every {self.interval} steps.")
         return tuple(notes)
 
-    def _warnings(self, solution: Solution) -> tuple[str, ...]:
+    def _warnings(self) -> tuple[str, ...]:
         warnings = []
         if self.discrete.scheme.order == 1:
             warnings.append(
                 "fvm of order 1, the paper's scheme, is biased by numerical diffusion, often by "
                 "10% or more. Set solver.fvm.order to 5 for an accurate answer."
             )
-        found = map_source(self.f_in, self.problem.grid)
-        if found is not None and found.directions is None:
-            mass = found.positions.integral * self.problem.grid.volume * self.omega
-            if abs(solution.balance[0] / mass - 1) > 0.02:
-                warnings.append(
-                    f"The grid does not resolve the source: it holds a mass of "
-                    f"{solution.balance[0]:.4g} in place of {mass:.4g}, so the result is biased. "
-                    "Raise solver.fvm.refine, or use the method coupled."
-                )
-        return tuple(warnings)
+        return (*warnings, *self.unresolved)

@@ -1,0 +1,55 @@
+"""Whether the cells and ordinates hold all of a source or a weight."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+
+from rtegrad._methods.fvm.scheme import Discretization
+from rtegrad._model.arrays import Array, dot
+from rtegrad._model.averages import refine_averages
+from rtegrad._model.fields import CellField, Field, bin_averages, cell_averages
+from rtegrad._model.grid import Grid
+
+_MOST_BLOCKS = (128, 16, 8)  # along an axis
+_MOST_MISSED = 0.02
+
+
+def missed_warning(
+    name: str, field: Field, sampled: Array, discrete: Discretization, density: Array | None = None
+) -> list[str]:
+    """Compare `sampled` with the field's true means, on blocks weighted by the `density`."""
+    if isinstance(field, CellField):
+        return []
+    grid = discrete.grid
+    most = _MOST_BLOCKS[grid.dimension - 1]
+    blocks = tuple(max(n for n in range(1, most + 1) if count % n == 0) for count in grid.cells)
+    split = [size for n, count in zip(blocks, grid.cells, strict=True) for size in (n, count // n)]
+
+    def on_blocks(values: Array) -> Array:
+        return values.reshape(split).mean(axis=tuple(range(1, len(split), 2)))
+
+    true = _true_means(field, replace(grid, cells=blocks))
+    held, size = (
+        on_blocks(np.einsum("cv,v->c", values, discrete.ordinates.weights))
+        for values in (sampled, np.abs(sampled))
+    )
+    worth = np.ones(blocks) if density is None else on_blocks(np.abs(density))
+    missed, whole = dot(worth, np.abs(held - true)), dot(worth, np.maximum(size, np.abs(true)))
+    if missed <= _MOST_MISSED * whole:
+        return []
+    parts, keys = "grid does", "solver.fvm.refine"
+    if field.uses_velocity:
+        parts, keys = "grid or the set of directions does", f"{keys} or solver.fvm.velocities"
+    return [
+        f"The {parts} not resolve the {name}: fvm misses or misplaces {missed / whole:.0%} of it, "
+        f"so the result is biased. Raise {keys}, or use the method coupled."
+    ]
+
+
+@functools.lru_cache(maxsize=32)
+def _true_means(field: Field, blocks: Grid) -> Array:
+    """Over all directions."""
+    rough = bin_averages(field, blocks, 8) if field.uses_velocity else cell_averages(field, blocks)
+    means = refine_averages(field, blocks, rough, _MOST_MISSED / 4).means
+    return means.mean(axis=-1) if field.uses_velocity else means
