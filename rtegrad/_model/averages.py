@@ -13,9 +13,9 @@ from rtegrad._model.survey import MOST_ROUNDS, Survey
 
 _MOST_ROOTS = 2**16  # in one survey, which bounds the memory
 _ALL_SPLITS = 2**18
-_FEWEST_SPLITS, _MOST_SPLITS = 2**10, 2**15  # in one survey
+_FEWEST_SPLITS, _MOST_SPLITS = 2**10, 2**16  # in one survey
 _EXACT = 1e-8  # a box's error, over its cell's value, that is not worth a split
-_GOOD, _POOR = 1e-3, 0.05  # the error of the refined cells, over their values
+_GOOD, _COARSE, _POOR = 1e-3, 5e-3, 0.05  # errors, over the values of the cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +25,8 @@ class Averages:
     resolved: bool
 
 
-def refine_averages(field: Field, grid: Grid, rough: Array, tolerance: float = 1e-3) -> Averages:
-    """Correct `rough`, shaped (*cells) or (*cells, bins), where it may be off by `tolerance`."""
+def refine_averages(field: Field, grid: Grid, rough: Array, quickly: bool = False) -> Averages:
+    """Correct `rough`, shaped (*cells) or (*cells, bins), where it is in doubt."""
     dimension = grid.dimension
     bins = velocity.bin_shape(dimension, rough.shape[-1]) if rough.ndim > dimension else ()
     # One cell stands for all along an axis that the field does not depend on.
@@ -41,9 +41,11 @@ def refine_averages(field: Field, grid: Grid, rough: Array, tolerance: float = 1
         edges = grid.low + spacing * np.array([(part.start, part.stop) for part in piece]).T
         box = replace(grid, bounds=tuple(zip(*edges, strict=True)))
         survey = Survey(field, box, means[piece].shape[:dimension] + bins, splits, lean=True)
-        totals += _refine(survey, means[piece], peaks[piece], floor, tolerance)
+        totals += _refine(survey, means[piece], peaks[piece], floor, quickly)
     means, peaks = (np.broadcast_to(values, rough.shape) for values in (means, peaks))
-    return Averages(np.require(means, requirements="CW"), peaks, totals[0] <= _POOR * totals[1])
+    return Averages(
+        np.require(means, requirements=["C", "W"]), peaks, totals[0] <= _POOR * totals[1]
+    )
 
 
 def _pieces(parts: list[slice], bins: int) -> list[tuple[slice, ...]]:
@@ -57,13 +59,15 @@ def _pieces(parts: list[slice], bins: int) -> list[tuple[slice, ...]]:
 
 
 def _refine(
-    survey: Survey, means: Array, peaks: Array, floor: float, tolerance: float
+    survey: Survey, means: Array, peaks: Array, floor: float, quickly: bool
 ) -> tuple[float, float]:
     """Rewrite the doubtful cells. Returns their summed error, and what to compare it with."""
     cells = survey.roots
-    allowed = tolerance * (np.abs(means.ravel()) + floor)
+    allowed = (_COARSE if quickly else _GOOD) * (np.abs(means.ravel()) + floor)
+    # Bins of the sphere are wide, and not smooth at its poles.
+    slack = 20 if len(survey.counts) == 5 and not quickly else 1
     for _ in range(MOST_ROUNDS):
-        doubtful = survey.error[:cells] + survey.hidden[:cells] > allowed
+        doubtful = survey.error[:cells] / slack + survey.hidden[:cells] > allowed
         if not doubtful.any():
             return 0.0, 0.0
         boxes = survey.leaves
@@ -74,8 +78,8 @@ def _refine(
         # The errors of boxes that a jump crosses are overstated, and mostly cancel.
         doubt = survey.error[boxes] / 4 + survey.hidden[boxes]
         error, total = dot(doubt, share), float(scale[doubtful].sum())
-        spent = survey.count - cells > 2 * _FEWEST_SPLITS
-        if spent and error <= _GOOD * total * tolerance / 1e-3:
+        spent = quickly or survey.count - cells > 2 * _FEWEST_SPLITS
+        if spent and error <= (_COARSE if quickly else _GOOD) * total:
             break
         if not survey.split(boxes, doubt * share / scale[cell], _EXACT):
             break

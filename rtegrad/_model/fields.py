@@ -89,6 +89,8 @@ def cell_averages(
 def bin_averages(field: Field, grid: Grid, bins: int) -> Array:
     """The field's mean on each cell and velocity bin, shaped (*cells, bins)."""
     directions, weights = bin_rule(grid.dimension, bins, points=2 if grid.dimension == 3 else 3)
+    if not field.uses_velocity:
+        return np.repeat(cell_averages(field, grid)[..., None], directions.shape[1], axis=-1)
     means = [
         sum(w * cell_averages(field, grid, v) for v, w in zip(nodes.T, weights, strict=True))
         for nodes in directions.transpose(1, 0, 2)

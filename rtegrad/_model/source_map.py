@@ -18,7 +18,8 @@ _ISOTROPIC_BOXES = ((1024,), (128, 128), (32, 32, 32))
 _DIRECTED_BOXES = ((256, 32), (32, 32, 16), (4, 4, 4, 4, 8))
 _MOST_SPLITS = 2**15
 _UNEVEN_SHARE = 2e-4  # a box is split when f varies across it by this share of the whole mass
-_MOST_WEIGHT = 300  # of a particle, over the mean, if the error bars are to hold
+_FAINTEST_SHARE = 1e-9  # of a feature that is looked for
+_MOST_WEIGHT = 1000  # of a particle, over the mean, if the error bars are to hold
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +58,9 @@ def map_source(field: Field, grid: Grid) -> SourceMap | None:
         boxes = survey.leaves
         volume, mean, error, peak, trough, hidden = (column[boxes] for column in columns)
         integral, spread = dot(mean, volume), peak - trough
-        if not survey.split(boxes, volume * (spread + 10 * hidden), _UNEVEN_SHARE * integral):
+        faint = (hidden > spread) & (volume * hidden > _FAINTEST_SHARE * integral)
+        enough = _UNEVEN_SHARE * integral
+        if not survey.split(boxes, volume * (spread + 10 * hidden) + enough * faint, enough):
             break
     if integral == 0:
         return None
@@ -67,9 +70,13 @@ def map_source(field: Field, grid: Grid) -> SourceMap | None:
     # Loose bounds must not take all the particles from what is known to be there.
     unseen = np.minimum(volume * hidden / 3, integral)
     probability = seen + unseen / max(1, unseen.sum() / (2 * seen.sum()))
+    # A feature with little of the mass still gets enough particles to show in the error bars.
+    features = np.minimum(volume * (spread + hidden), integral) * (boxes >= survey.roots)
+    if features.any():
+        probability += features * (0.05 * probability.sum() / features.sum())
     probability /= probability.sum()
     heaviest = np.max(volume * (peak + hidden) / probability) / integral
-    resolved = heaviest <= 3 * _MOST_WEIGHT and survey.unfound() <= 1e-3 * integral
+    resolved = heaviest <= _MOST_WEIGHT and survey.unfound() <= 1e-3 * integral
     # The error of a smooth box is far below its estimate; that of a jump or a kink is not.
     doubt = hidden + error * np.where(error > 0.01 * spread, 1, 1e-3)
     known = field.has_bounds and not field.uses_velocity and dot(doubt, volume) <= 1e-8 * integral

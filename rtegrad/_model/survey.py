@@ -19,7 +19,7 @@ MOST_ROUNDS = 400
 _SCATTERED = 2**20  # points that search a function
 _MOST_CLUES = 2**13
 _BLOCK = 2**15  # points at a time, which stay in the cache
-_SMALLEST = 1e-13  # a side that is not halved
+_SMALLEST = 1e-11  # a side that is not halved
 _SCAN = np.array([0.02, 0.3, 0.7, 0.98, -0.4, -0.05, 1.05, 1.4])  # through a box, and past it
 
 
@@ -88,10 +88,11 @@ class Survey:
         """The integral of what fresh points still find in a function, and the survey did not."""
         return 0.0 if self.field.has_bounds or self.count == self.roots else self._scatter()[1]
 
-    def _values(self, at: Array) -> Array:
-        points, angles = np.split(at.reshape(len(at), -1), [self.grid.dimension])
+    def _values(self, unit: Array) -> Array:
+        at = self.origin + self.extent * unit.reshape(len(unit), -1)
+        points, angles = np.split(at, [self.grid.dimension])
         directions = velocity.directions_at(len(points), angles) if len(angles) else None
-        return self.field(points, directions).reshape(at.shape[1:])
+        return self.field(points, directions).reshape(unit.shape[1:])
 
     def _inside(self, low: Array, size: Array) -> tuple[Array, Array]:
         """Boxes in the field's units, shrunk so that a jump on an edge belongs to one side."""
@@ -111,22 +112,35 @@ class Survey:
         new = slice(first, self.count)
         self.volume[new] = self.size[:, new].prod(axis=0)
         low, size = self._inside(self.low[:, new], self.size[:, new])
-        step = _BLOCK // nodes.shape[1]
+        step, dimension = _BLOCK // nodes.shape[1], self.grid.dimension
+        # Sines are dear, and many nodes share a direction.
+        _, distinct, shared = np.unique(nodes[dimension:], True, True, axis=1)
         for start in range(0, self.count - first, step):
             part = slice(start, start + step)
             at = size[:, None, part] * nodes[:, :, None]
             at += low[:, None, part]
-            values = self._values(at)
-            mean, error = np.einsum("rp,pb->rb", weights, values)
-            self.mean[new][part], self.error[new][part] = mean, np.abs(error)
-            self.peak[new][part], self.trough[new][part] = values.max(axis=0), values.min(axis=0)
+            directions = None
+            if len(at) > dimension:
+                directions = velocity.directions_at(dimension, at[dimension:, distinct])
+                directions = directions[:, shared.ravel()].reshape(dimension, -1)
+            values = self.field(at[:dimension].reshape(dimension, -1), directions)
+            values = values.reshape(at.shape[1:])
+            peak, trough = values.max(axis=0), values.min(axis=0)
+            sums = np.einsum("rp,pb->rb", weights, values)
+            mean, error, misfit = sums[0], np.abs(sums[1]), np.abs(sums[2:]).max(axis=0)
+            # Two rules can agree by chance across a jump. No low polynomial fits there.
+            error = np.maximum(error, misfit * (misfit > 0.05 * (peak - trough)))
+            self.mean[new][part], self.error[new][part] = mean, error
+            self.peak[new][part], self.trough[new][part] = peak, trough
             if not self.field.has_bounds:
                 odd = at[:, np.abs(values - mean).argmax(axis=0), np.arange(len(mean))]
                 self._focus[:, new][:, part] = (odd - self.origin) / self.extent
         if self.field.has_bounds:
             found = self._bounds(low, size)
             beyond = np.maximum(found.high - self.peak[new], self.trough[new] - found.low)
-            self.hidden[new] = np.clip(np.fmin(found.sharp, beyond), 0, 1e150)
+            hidden = np.clip(np.fmin(found.sharp, beyond), 0, 1e150)
+            pole = np.isinf(beyond) & (self.size[:, new].min(axis=0) <= _SMALLEST)
+            self.hidden[new] = np.where(pole, 0, hidden)
 
     def _change_by_bounds(self, low: Array, size: Array) -> Array:
         """For each axis, the share of the bounds' width that goes when it is held fixed."""
@@ -143,15 +157,11 @@ class Survey:
         axes = len(low)
         along = low[:, None] + size[:, None] * _SCAN[:, None]
         lines = np.where(np.eye(axes)[:, :, None, None], along[:, None], focus[:, None, None])
-        values = self._unit_values(lines[:, :, :4])
-        change = np.abs(values - self._unit_values(focus)).mean(axis=1)
+        values = self._values(lines[:, :, :4])
+        change = np.abs(values - self._values(focus)).mean(axis=1)
         around = low[:, None] + size[:, None] * self._random.uniform(-1, 2, (axes, 16, len(low[0])))
         nearby = np.hstack([focus, lines.reshape(axes, -1), around.reshape(axes, -1)])
         return change / np.maximum(change.max(axis=0), 1e-300), nearby % 1
-
-    def _unit_values(self, unit: Array) -> Array:
-        at = self.origin + self.extent * unit.reshape(len(unit), -1)
-        return self._values(at).reshape(unit.shape[1:])
 
     def _scatter(self) -> tuple[Array, float]:
         """Random points at which the function is a surprise, and the surprises' integral."""
@@ -172,7 +182,7 @@ class Survey:
             child, axis = self._child[boxes[deeper]], self._axis[boxes[deeper]]
             boxes[deeper] = child + (unit[axis, deeper] >= self.low[axis, child + 1])
             deeper = deeper[self._child[boxes[deeper]] > 0]
-        values, peak, trough = self._unit_values(unit), self.peak[boxes], self.trough[boxes]
+        values, peak, trough = self._values(unit), self.peak[boxes], self.trough[boxes]
         # A smooth crest between the probes is a little above them, and is no feature.
         beyond = np.maximum(values - peak, trough - values) - (peak - trough) / 4
         news = np.flatnonzero(beyond > self.hidden[boxes])
@@ -181,21 +191,36 @@ class Survey:
         return np.maximum(beyond, 0)
 
 
+def exceeds(field: Field, grid: Grid, level: float) -> bool:
+    """Whether the field's magnitude is found to pass `level` anywhere."""
+    axes = grid.dimension + field.uses_velocity * velocity.coordinate_count(grid.dimension)
+    survey = Survey(field, grid, (2,) * axes, splits=2**12)
+    for _ in range(MOST_ROUNDS):
+        boxes = survey.leaves
+        seen, hidden = np.maximum(survey.peak, -survey.trough)[boxes], survey.hidden[boxes]
+        if seen.max() > level or not survey.split(boxes, seen + hidden, level):
+            break
+    return bool(seen.max() > level)
+
+
 @functools.cache
 def _rules(axes: int, lean: bool) -> tuple[Array, Array]:
-    """Nodes in a unit box, and the weights of the mean and of its error.
+    """Nodes in a unit box, and rows of weights: the mean, its error, and sums that vanish.
 
     The error is Gauss's rule less Simpson's, or less a lean one on the centre and the corners.
     """
-    centre = 0.5 + 1e-9  # a formula may be 0/0 at a round number
-    gauss = lattice([gauss_rule(2)[0]] * axes)
-    if lean:
-        nodes = np.hstack([np.full((axes, 1), centre), lattice([np.array([0.0, 1.0])] * axes)])
-        weights = np.array([2] + [0.5**axes] * 2**axes) / 3
-    else:
-        nodes = lattice([np.array([0, centre, 1])] * axes)
-        weights = lattice([np.array([1, 4, 1]) / 6] * axes).prod(axis=0)
+    gauss, simpson = lattice([gauss_rule(2)[0]] * axes), lattice([np.array([0, 0.5, 1])] * axes)
+    inner = (simpson == 0.5).sum(axis=0)
+    corners = (inner == 0) / 2**axes
+    sparse = (corners + 2 * (inner == axes)) / 3
+    second = sparse if lean else 4.0**inner / 6**axes
     even = np.full(2**axes, 0.5**axes)
     share = 0.0 if lean else 0.4  # this cancels Gauss's and Simpson's fourth-order errors
-    rows = [np.hstack([(1 - share) * even, share * weights]), np.hstack([even, -weights])]
-    return np.hstack([gauss, nodes]), np.array(rows)
+    rows = [((1 - share) * even, share * second), (even, -second), (even, -sparse)]
+    for at_gauss, at_corners in zip(2 * gauss - 1, 2 * simpson - 1, strict=True):
+        rows.append((3 * even * at_gauss, -corners * at_corners))  # two estimates of a slope
+    weights = np.array([np.hstack(row) for row in rows])
+    # The centre is moved a little, as a formula may be 0/0 at a round number.
+    nodes = np.hstack([gauss, simpson + 1e-9 * (simpson == 0.5)])
+    used = weights.any(axis=0)
+    return nodes[:, used], weights[:, used]

@@ -1,5 +1,7 @@
 """Turns a FIELD into a function of points, or into averages over cells."""
 
+import contextlib
+
 import numpy as np
 
 from rtegrad._errors import InputError, SettingError
@@ -9,10 +11,16 @@ from rtegrad._model.averages import refine_averages, smeared_depth
 from rtegrad._model.fields import CellField, Field, bin_averages, cell_averages
 from rtegrad._model.grid import AXES, Grid
 from rtegrad._model.source_map import map_source
+from rtegrad._model.survey import exceeds
 from rtegrad._scenario.context import Context
 from rtegrad._scenario.data_files import read_data, require_file
 from rtegrad._scenario.formula import Formula
-from rtegrad._scenario.function_fields import FormulaField, callable_field, check_variables
+from rtegrad._scenario.function_fields import (
+    CallableField,
+    FormulaField,
+    callable_field,
+    check_variables,
+)
 from rtegrad._scenario.python_input import GivenArray, GivenFunction
 from rtegrad._scenario.schema_values import DataFile, FieldValue
 from rtegrad._scenario.value_checks import Layout, check_values
@@ -22,6 +30,11 @@ _MOST_SMEARED_DEPTH = 0.02
 _UNRESOLVED_SOURCE = (
     "f_in has features too fine to resolve, so part of its mass may be missing from the result "
     "and its error bars. Widen them, or use {kind: point} or {kind: beam}."
+)
+_TALLEST_PEAK = 1e4  # of a weight, over its mean
+_NARROW_PEAK = (
+    "a narrow peak stands on a broad part, and so few paths end in it that the result and its "
+    "error bars may leave it out. Widen the peak, or give it an experiment of its own."
 )
 _UNRESOLVED_MEANS = (
     "it has features too fine to resolve, so its averages over cells may be wrong. Widen them, "
@@ -127,16 +140,23 @@ def _averages(
 
 
 def probe(context: Context, field: Field) -> None:
-    """Evaluate the field all over phase space, so that a bad value is found before a run."""
+    """Evaluate a weight all over phase space, so that a fault is found before a run."""
     grid = context.grid
+    if not isinstance(field, FormulaField | CallableField):
+        return
 
-    def evaluate() -> None:
+    def has_narrow_peak() -> bool:
         random = np.random.default_rng(0)
         points = grid.low[:, None] + grid.extent[:, None] * random.random((grid.dimension, _PROBES))
         unit = random.random((velocity.coordinate_count(grid.dimension), _PROBES))
-        field(points, velocity.directions_at(grid.dimension, unit))
+        sizes = np.abs(field(points, velocity.directions_at(grid.dimension, unit)))
+        broad = float(np.sort(sizes)[: -_PROBES // 100].mean())
+        with contextlib.suppress(SettingError):  # a bad value that no path is likely to meet
+            return broad > 0.01 * sizes.mean() and exceeds(field, grid, _TALLEST_PEAK * broad)
+        return False
 
-    context.keep(("probed", _content(field), grid), evaluate)
+    if context.keep(("probed", _content(field), grid), has_narrow_peak):
+        context.report.warn(field.key, _NARROW_PEAK)
 
 
 def _content(field: Field) -> object:

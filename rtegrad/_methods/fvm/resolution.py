@@ -51,5 +51,5 @@ def missed_warning(
 def _true_means(field: Field, blocks: Grid) -> Array:
     """Over all directions."""
     rough = bin_averages(field, blocks, 8) if field.uses_velocity else cell_averages(field, blocks)
-    means = refine_averages(field, blocks, rough, _MOST_MISSED / 4).means
+    means = refine_averages(field, blocks, rough, quickly=True).means
     return means.mean(axis=-1) if field.uses_velocity else means
