@@ -10,7 +10,7 @@ from rtegrad._model.fields import cell_averages
 from rtegrad._scenario.bundled import bundled_names
 from rtegrad._scenario.formula import parse_formula
 from rtegrad._scenario.function_fields import FormulaField
-from tests.support import PARTICLE_METHODS, slow
+from tests.support import slow
 
 R2 = "((x + 0.55)^2 + (y + 0.18)^2 + (z - 0.11)^2)"
 TWO_SPOTS = (
@@ -81,7 +81,6 @@ def test_a_small_source_keeps_its_mass(name):
     ids=["ball", "two spots"],
 )
 def test_each_job_finds_the_mass(method, initial, mass):
-    assert method in PARTICLE_METHODS
     for job in (rtegrad.simulate, rtegrad.gradient):
         assert_mass(job(box(3, {"initial": initial}), method=method, particles=5e4), mass)
 
@@ -92,6 +91,11 @@ def test_backward_paths_are_not_left_to_find_a_bright_speck():
     changes["objective"] = {"kind": "density", "target": 1}
     result = rtegrad.gradient(box(1, changes), particles=1e6)
     assert abs(result.density[5] - 1.04) < 4 * result.density_stderr[5] < 0.01
+
+
+def test_backward_paths_are_not_left_to_find_a_bright_lobe():
+    result = rtegrad.gradient(box(2, {"initial": "1 + 1e3*exp((vx - 1)/1e-8)"}), particles=1e4)
+    assert any("branching" in note for note in result.notes)
 
 
 @pytest.mark.parametrize(

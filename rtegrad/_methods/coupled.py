@@ -7,6 +7,7 @@ import numpy as np
 from rtegrad._methods.branching import FromSource
 from rtegrad._methods.estimator import Estimator, typical_path_length
 from rtegrad._methods.two_sided import TwoSided
+from rtegrad._model.arrays import dot
 from rtegrad._model.objectives import Detectors
 from rtegrad._model.problem import Experiment, Problem
 from rtegrad._model.source_map import map_source
@@ -47,7 +48,8 @@ def _source_share(problem: Problem, source: FieldSource) -> float:
     found = map_source(source.field, grid)
     assert found is not None  # loading refuses a source with no mass
     filled = found.filled_share
-    bright = found.probability[found.density * filled > _BRIGHT].sum()
+    typical = math.exp(dot(found.probability, np.log(found.density + 1e-300)))
+    bright = found.probability[found.density > _BRIGHT * typical].sum()
     if filled < _LEAST_BOX_SHARE or bright > _MOST_BRIGHT_MASS or not found.resolved:
         return 0.0
     if source.field.uses_velocity:

@@ -35,7 +35,8 @@ def refine_averages(field: Field, grid: Grid, rough: Array, quickly: bool = Fals
     peaks = means.copy()
     floor = 0.1 * float(np.abs(means).mean())
     pieces = _pieces([slice(0, count) for count in means.shape[:dimension]], math.prod(bins))
-    splits = min(max(_ALL_SPLITS // len(pieces), _FEWEST_SPLITS), _MOST_SPLITS)
+    budget = _ALL_SPLITS // (4 if len(bins) == 2 else 1)  # splits are dear in five coordinates
+    splits = min(max(budget // len(pieces), _FEWEST_SPLITS), _MOST_SPLITS)
     spacing, totals = grid.extent / means.shape[:dimension], np.zeros(2)
     for piece in pieces:
         edges = grid.low + spacing * np.array([(part.start, part.stop) for part in piece]).T
@@ -64,10 +65,8 @@ def _refine(
     """Rewrite the doubtful cells. Returns their summed error, and what to compare it with."""
     cells = survey.roots
     allowed = (_COARSE if quickly else _GOOD) * (np.abs(means.ravel()) + floor)
-    # Bins of the sphere are wide, and not smooth at its poles.
-    slack = 20 if len(survey.counts) == 5 and not quickly else 1
     for _ in range(MOST_ROUNDS):
-        doubtful = survey.error[:cells] / slack + survey.hidden[:cells] > allowed
+        doubtful = survey.error[:cells] + survey.hidden[:cells] > allowed
         if not doubtful.any():
             return 0.0, 0.0
         boxes = survey.leaves
