@@ -1,20 +1,23 @@
 """`optimize`: from a scenario and a checkpoint's state to a result."""
 
 import math
+import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from rtegrad._errors import ClusterError
 from rtegrad._methods.dispatch import ensure_feasible, estimate
-from rtegrad._methods.estimate import Estimate, Progress, Request, ignore_progress, percent
+from rtegrad._methods.estimate import Estimate, Progress, Request
 from rtegrad._model.arrays import Array, norm
 from rtegrad._model.objectives import Detectors, PhaseSpace, misfit_of
 from rtegrad._model.problem import Problem
 from rtegrad._scenario.scenario import Scenario
-from rtegrad._studies.optimize import quasi_newton, stochastic
+from rtegrad._studies.optimize import best, brightness, diagnosis, quasi_newton, stochastic
+from rtegrad._studies.optimize.best import Record
 from rtegrad._studies.optimize.landscape import Evaluation, Landscape, State, check_start
 from rtegrad._studies.result import (
     Interrupted,
@@ -22,17 +25,23 @@ from rtegrad._studies.result import (
     Stopwatch,
     assemble,
     by_experiment,
-    objective_entries,
     solution_arrays,
 )
 from rtegrad._studies.simulated import filled_in, simulated_data
 
 _FINAL_PATHS = 16  # for each of solver.particles: they cost far less than a gradient's samples
-_POOR_FIT = 0.3  # of the data's size
 
 
 class _TimeUp(Exception):
     pass
+
+
+class _Outcome(NamedTuple):
+    """A medium to hand back, and what is known of it."""
+
+    variables: Array
+    record: Record | None
+    fit: Estimate | None
 
 
 def ensure_ready(scenario: Scenario, request: Request) -> None:
@@ -41,91 +50,169 @@ def ensure_ready(scenario: Scenario, request: Request) -> None:
 
 
 class Optimization:
-    """Its state is a checkpoint's: `data/N` for simulated targets, `search/NAME`, and `notes`."""
+    """Its state is a checkpoint's, and each part is absent until it has been worked out.
+
+    The parts are `data/N` for simulated targets, `notes` and `warnings`, `origin/NAME` where the
+    start's brightness had to be matched, and the optimizer's `search/NAME`.
+    """
 
     def __init__(
         self, scenario: Scenario, request: Request, state: State, store: Callable[[State], None]
     ) -> None:
         self._scenario = scenario
-        self._request = request
+        self._solver = replace(scenario._solver, max_seconds=None)
         self._state = state
         self._store = store
         self._stopwatch = Stopwatch(request)
-        self._latest: Estimate | None = None
-        if "notes" not in state:
-            data = simulated_data(scenario, request)
-            self._state = {f"data/{number}": target for number, target in data.targets.items()}
-            self._state["notes"] = np.array(data.notes, dtype=str)
-        targets = {int(number): target for number, target in self._part("data").items()}
-        self._landscape = Landscape(filled_in(scenario._problem, targets), scenario._search)
         self._deadline = time.monotonic() + (scenario._solver.max_seconds or math.inf)
+        self._show = request.report
+        self._request = replace(request, report=self._report)
+        self._quiet = replace(request, report=self._check_time)
+        self._fits: dict[bytes, Estimate] = {}  # of the latest and the best variables
+        self._landscape = self._landscape_of(state)
 
     def run(self) -> Result:
-        solver = replace(self._scenario._solver, max_seconds=None)
-        quiet = replace(self._request, report=ignore_progress)
-        arguments = (self._landscape, solver, quiet, self._part("search"), self._finished)
         try:
-            if solver.method == "fvm":
-                reason = quasi_newton.descend(*arguments, self._noise_level())
-            else:
-                reason = stochastic.descend(*arguments)
-            search = self._part("search")
-            request = replace(self._request, gradient=False, smooth=True).labelled("final fit")
-            problem = self._landscape.problem_at(search["next"])
-            sized = replace(solver, particles=_FINAL_PATHS * solver.particles, tolerance=None)
-            final = estimate(problem, sized, request.whole())
+            self._prepare()
+            search = self._search()
+            arguments = (self._landscape, self._solver, self._quiet, search, self._finished)
+            if self._solver.method == "fvm":
+                return self._concluded(quasi_newton.descend(*arguments, self._noise_level()))
+            return self._concluded(stochastic.descend(*arguments))
         except _TimeUp:
-            return self._partial(f"max_seconds = {self._scenario._solver.max_seconds:g} ran out")
+            return self._partial(
+                f"max_seconds = {self._scenario._solver.max_seconds:g} ran out",
+                " Raise solver.max_seconds to go further.",
+            )
         except KeyboardInterrupt:
-            if not self._part("search"):
+            if not self._search():
                 raise
             raise Interrupted(self._partial("it was interrupted")) from None
-        history = search["history"]
-        if not np.array_equal(search["next"], search["variables"]):
-            assert final.objective is not None
-            cost = self._landscape.sign * self._landscape.penalty(search["next"])[0]
-            history = np.append(history, final.objective.value + cost)
-        return self._result(search["next"], history, final, reason, partial=False)
+        except ClusterError as error:
+            if self._search():
+                error.result = self._partial("the cluster failed")
+            raise
 
-    def _part(self, prefix: str) -> State:
-        named = ((*name.partition("/"), values) for name, values in self._state.items())
-        return {name: values for part, _, name, values in named if part == prefix}
+    def _report(self, progress: Progress) -> None:
+        self._show(progress)
+        self._check_time(progress)
 
-    def _finished(self, search: State, evaluation: Evaluation) -> None:
-        found = evaluation.estimate
-        assert found.objective is not None
-        kept = {name: values for name, values in self._state.items() if "search/" not in name}
-        search = search | {
-            "objective": np.array([found.objective.value, found.objective.stderr]),
-            "warnings": np.array(found.warnings, dtype=str),
-        }
+    def _check_time(self, _: Progress) -> None:
+        if time.monotonic() > self._deadline:
+            raise _TimeUp
+
+    def _landscape_of(self, state: State) -> Landscape:
+        targets = {int(number): target for number, target in _part(state, "data").items()}
+        problem = filled_in(self._scenario._problem, targets)
+        return Landscape(problem, self._scenario._search, state.get("origin/fields"))
+
+    def _search(self) -> State:
+        return best.with_defaults(self._landscape, _part(self._state, "search"))
+
+    def _prepare(self) -> None:
+        """Make the data, and find where to descend from."""
+
+        def keep(entries: State) -> None:
+            state = self._state | entries
+            self._store(state)
+            self._state, self._landscape = state, self._landscape_of(state)
+
+        if "notes" not in self._state:
+            data = simulated_data(self._scenario, self._request)
+            targets = {f"data/{number}": target for number, target in data.targets.items()}
+            keep(targets | {"notes": np.array(data.notes, dtype=str)})
+        if best.is_lost(self._landscape, _part(self._state, "search")):
+            note = "The checkpoint had overshot to where no light arrives, so the run began again."
+            self._state = _without(self._state, "search")
+            keep({"notes": np.append(self._state["notes"], note)})
+        if self._landscape.fits_data and not (self._search() or _part(self._state, "origin")):
+            asked = self._request.labelled("matching brightness")
+            if origin := brightness.matched(self._landscape, self._solver, asked):
+                keep({f"origin/{name}": values for name, values in origin.items()})
+
+    def _finished(self, search: State, evaluation: Evaluation) -> State:
+        found, variables = evaluation.estimate, search["variables"]
+        search = search | best.entries(self._landscape, self._search(), variables, found)
+        search |= {"slope": evaluation.slope, "warnings": np.array(found.warnings, dtype=str)}
+        kept = _without(self._state, "search")
         state = kept | {f"search/{name}": values for name, values in search.items()}
         self._store(state)
-        self._state, self._latest = state, found
+        fits = {key: fit for key, fit in self._fits.items() if key == search["best"].tobytes()}
+        self._state, self._fits = state, fits | {variables.tobytes(): found}
         detail = f"objective {evaluation.total:.6g}"
         if found.samples:
             detail += f", {found.samples:.3g} samples"
         done, total = len(search["history"]), self._scenario._search.iterations
-        self._request.report(Progress("optimize", min(done, total), total, detail))
-        if time.monotonic() > self._deadline:
-            raise _TimeUp
+        self._report(Progress("optimize", min(done, total), total, detail))
+        return search
 
     def _noise_level(self) -> float:
         """The J that the truth itself has, on average, against data with a known noise."""
-        truth, problem = self._scenario._truth, self._landscape.problem
-        misfits = [misfit_of(one.objective, problem.grid) for one in problem.experiments]
-        if truth is None or len(self._part("data")) < len(misfits) or self._landscape.sign < 0:
+        truth, misfits = self._scenario._truth, self._landscape.misfits
+        simulated = len(_part(self._state, "data")) == len(misfits)
+        if truth is None or not simulated or self._landscape.sign < 0:
             return -math.inf
         return sum(one.value(one.target * (1 + truth.noise)) for one in misfits if one)
 
-    def _partial(self, reason: str) -> Result:
-        search = self._part("search")
-        return self._result(search["variables"], search["history"], self._latest, reason, True)
+    def _final_fit(self, variables: Array) -> tuple[Record, Estimate]:
+        request = replace(self._request, gradient=False, smooth=True).labelled("final fit")
+        paths = _FINAL_PATHS * self._solver.particles
+        sized = replace(self._solver, particles=paths, tolerance=None)
+        fit = estimate(self._landscape.problem_at(variables), sized, request.whole())
+        return best.record_of(self._landscape, variables, fit, {}), fit
+
+    def _best_seen(self) -> list[tuple[Array, Record]]:
+        """The best of the descent and the best of the brightness ladder, where there were such."""
+        seen = []
+        if search := self._search():
+            seen.append((search["best"], Record(*search["best_record"])))
+        if origin := _part(self._state, "origin"):
+            seen.append((self._landscape.variables(origin["best"]), Record(*origin["best_record"])))
+        return seen
+
+    def _concluded(self, reason: str) -> Result:
+        """The last medium, unless an earlier one proves better in a sample as large."""
+        landscape, search = self._landscape, self._search()
+        variables, history = search["next"], search["history"]
+        record, fit = self._final_fit(variables)
+        last, warnings = record, []
+        for rival, seen in self._best_seen():
+            if record.excess_over(seen) > 0 and not np.array_equal(rival, variables):
+                checked, rival_fit = self._final_fit(rival)
+                if checked.cost < record.cost:
+                    variables, record, fit = rival, checked, rival_fit
+        if variables is search["best"]:
+            warnings += diagnosis.overshoot(landscape, last, record)
+        # The last entry is the result's. A descent that ended before its first step has only one.
+        stepped = self._solver.method != "fvm" or (
+            len(history) == 1 and "origin/fields" in self._state
+        )
+        if stepped or not np.array_equal(variables, search["variables"]):
+            history = np.append(history, landscape.sign * record.cost)
+        warnings += diagnosis.causes(landscape, search, fit, overshot=bool(warnings))
+        warnings += _distinct([*search["warnings"].tolist(), *fit.warnings])
+        return self._result(_Outcome(variables, record, fit), history, reason, warnings, False)
+
+    def _partial(self, reason: str, remedy: str = "") -> Result:
+        """The last medium that was evaluated, unless it is clearly worse than an earlier one."""
+        search = self._search()
+        variables = search.get("variables", self._landscape.start)
+        record = Record(*search["record"]) if search else None
+        for rival, seen in self._best_seen():
+            if record is None or record.excess_over(seen) > 0:
+                variables, record = rival, seen
+        outcome = _Outcome(variables, record, self._fits.get(variables.tobytes()))
+        warning = f"A partial result that did not converge: {reason}.{remedy}"
+        history = search.get("history", np.array([math.nan]))
+        return self._result(outcome, history, reason, [*search.get("warnings", ()), warning], True)
 
     def _result(
-        self, variables: Array, history: Array, fit: Estimate | None, reason: str, partial: bool
+        self, outcome: _Outcome, history: Array, reason: str, warnings: list[str], partial: bool
     ) -> Result:
-        scenario, landscape, search = self._scenario, self._landscape, self._part("search")
+        scenario, landscape, state = self._scenario, self._landscape, self._state
+        variables, record, fit = outcome
+        # Matching the brightness is a part of the first iteration.
+        history = np.append(state.get("origin/start_total", history[0]), history[1:])
         arrays = {"objective_history": history}
         summary: dict[str, Any] = {
             "goal": scenario._search.goal,
@@ -134,12 +221,11 @@ class Optimization:
             "stop_reason": reason,
             "partial": partial,
             "penalty": landscape.penalty(variables)[0],
-            "notes": self._state["notes"].tolist(),
-            "warnings": search["warnings"].tolist(),
+            "notes": [*state.get("notes", ()), *_without_data(landscape)],
+            "warnings": [*warnings, *state.get("warnings", ())],
         }
-        summary["objective"], summary["objective_stderr"] = search["objective"]
-        if partial:
-            summary["warnings"].append(f"A partial result that did not converge: {reason}.")
+        if record is not None:
+            summary |= {"objective": record.objective, "objective_stderr": record.stderr}
         for name, found in landscape.fields(variables).items():
             start = scenario._problem.medium.coefficients[name]
             arrays |= {name: found, f"{name}_start": start.copy()}
@@ -151,29 +237,27 @@ class Optimization:
                 summary[f"{name}_error"] = norm(arrays[name] - true) / distance
         if fit is not None:
             arrays |= solution_arrays(landscape.problem, fit) | _data_arrays(landscape.problem)
-            summary |= objective_entries(fit.objective)
-        if not partial:
-            summary["warnings"] += _poor_fit(landscape, summary["objective"])
-        summary["notes"] += _without_data(landscape)
         return assemble("optimize", scenario, arrays, summary | self._stopwatch.read())
 
 
-def _poor_fit(landscape: Landscape, objective: float) -> list[str]:
-    problem = landscape.problem
-    misfits = [misfit_of(one.objective, problem.grid) for one in problem.experiments]
-    in_the_dark = sum(one.value(0 * one.target) for one in misfits if one)
-    if landscape.sign < 0 or not all(misfits) or not objective > _POOR_FIT**2 * in_the_dark > 0:
-        return []
-    return [
-        f"The fit is still {percent(math.sqrt(objective / in_the_dark))} away from the data, so "
-        "this medium does not explain them. Check their units: a density is the mean of f over "
-        "directions, and scales with the source. Then check the bounds and the iterations."
-    ]
+def _part(state: State, prefix: str) -> State:
+    named = ((*name.partition("/"), values) for name, values in state.items())
+    return {name: values for part, _, name, values in named if part == prefix}
+
+
+def _without(state: State, prefix: str) -> State:
+    return {name: values for name, values in state.items() if not name.startswith(f"{prefix}/")}
+
+
+def _distinct(warnings: Iterable[str]) -> list[str]:
+    """The last of each set of warnings that differ only in their numbers."""
+    return list({re.sub(r"\d[\d.e+-]*", "", text): text for text in warnings}.values())
 
 
 def _without_data(landscape: Landscape) -> list[str]:
     objectives = [one.objective for one in landscape.problem.experiments]
-    if not any(isinstance(one, Detectors) and one.target is None for one in objectives):
+    detectors = [one for one in objectives if isinstance(one, Detectors)]
+    if not any(one.target is None and not one.simulated for one in detectors):
         return []
     goal = landscape.search.goal
     return [f"Detectors with no target fit no data: the goal was to {goal} their readings."]

@@ -1,6 +1,6 @@
 """The function that the optimizers descend, in variables of size about 1."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,9 +10,13 @@ from rtegrad._methods.dispatch import estimate
 from rtegrad._methods.estimate import Estimate, Request
 from rtegrad._methods.estimator import typical_path_length
 from rtegrad._model.arrays import Array
+from rtegrad._model.objectives import misfit_of
 from rtegrad._model.problem import Problem
 from rtegrad._model.regularization import penalty
 from rtegrad._model.settings import Search, Solver
+from rtegrad._studies.optimize import emphasis
+
+_RUNAWAY = 300.0  # times the typical size
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,7 @@ class Evaluation:
 
 
 State = dict[str, Array]  # of an optimizer: with `variables`, `next` and `history`
-Finished = Callable[[State, Evaluation], None]  # hears of each iteration
+Finished = Callable[[State, Evaluation], State]  # hears of each iteration, and adds the best yet
 
 
 def check_start(problem: Problem, search: Search) -> None:
@@ -39,9 +43,12 @@ def check_start(problem: Problem, search: Search) -> None:
 
 
 class Landscape:
-    """Variables are the unknown fields over their typical sizes, shaped (unknowns, *cells)."""
+    """Variables are the unknown fields over their typical sizes, shaped (unknowns, *cells).
 
-    def __init__(self, problem: Problem, search: Search) -> None:
+    `origin` holds the fields to begin at and to take those sizes from, if not the problem's own.
+    """
+
+    def __init__(self, problem: Problem, search: Search, origin: Array | None = None) -> None:
         self.problem = problem
         self.search = search
         self.sign = 1.0 if search.goal == "minimize" else -1.0
@@ -52,12 +59,26 @@ class Landscape:
             np.reshape(ends, shape) for ends in zip(*search.bounds, strict=True)
         )
         # A coefficient matters once a path meets about half an optical depth of it.
-        means = self._start.mean(axis=tuple(range(1, self._start.ndim)), keepdims=True)
-        sizes = np.maximum(means, 0.5 / typical_path_length(problem))
+        self.least_size = 0.5 / typical_path_length(problem)
+        self.moved = origin is not None
+        origin = self._start if origin is None else origin
+        means = origin.mean(axis=tuple(range(1, origin.ndim)), keepdims=True)
+        sizes = np.maximum(means, self.least_size)
         room = (self._high - self._low) / 2
         self._sizes = np.where(room > 0, np.minimum(sizes, room), sizes)
         self.low, self.high = self._low / self._sizes, self._high / self._sizes
-        self.start = np.clip(self._start / self._sizes, self.low, self.high)
+        self.start = self.variables(origin)
+        self.misfits = [misfit_of(one.objective, problem.grid) for one in problem.experiments]
+        self.fits_data = self.sign > 0 and all(self.misfits)  # so that J is at least 0
+        self.in_the_dark = sum(one.value(0 * one.target) for one in self.misfits if one)
+
+    def variables(self, fields: Array) -> Array:
+        return np.clip(fields / self._sizes, self.low, self.high)
+
+    def misfit(self, measurements: Iterable[Array]) -> float:
+        """J with the noise of the measurements left in it, so that it is never negative."""
+        pairs = zip(self.misfits, measurements, strict=True)
+        return sum(one.value(measurement) for one, measurement in pairs if one)
 
     def fields(self, variables: Array) -> dict[str, Array]:
         values = np.clip(variables * self._sizes, self._low, self._high)
@@ -84,8 +105,19 @@ class Landscape:
         values, gradients = zip(*terms, strict=True)
         return search.weight * sum(values), search.weight * np.array(gradients)
 
-    def evaluate(self, variables: Array, solver: Solver, request: Request) -> Evaluation:
-        found = estimate(self.problem_at(variables), solver, request.whole())
+    def penalty_slope(self, variables: Array) -> Array:
+        return self.penalty(variables)[1] * self._sizes
+
+    def evaluate(
+        self, variables: Array, solver: Solver, request: Request, ratios: Array | None = None
+    ) -> Evaluation:
+        """With the readings' log `ratios` to the data, the slope is that of their logarithms."""
+        problem = self.problem_at(variables)
+        if ratios is not None and ratios.any():
+            found = estimate(emphasis.emphasized(problem, ratios), solver, request.whole())
+            found = replace(found, objective=emphasis.plain_objective(problem, found))
+        else:
+            found = estimate(problem, solver, request.whole())
         assert found.objective is not None and found.gradient is not None
         cost, cost_gradient = self.penalty(variables)
         slope = self.sign * found.gradient.cells.value[self._rows] + cost_gradient
@@ -104,6 +136,11 @@ class Landscape:
         cells = np.minimum(share * self.search.smoothing / grid.spacing, grid.cells)
         modes = ["wrap" if periodic else "reflect" for periodic in grid.periodic]
         return np.array([gaussian_filter(field, cells, mode=modes) for field in fields])
+
+    def runs_away(self, variables: Array) -> bool:
+        """Whether sigma, with no upper bound, has grown so large that each estimate is dear."""
+        unbounded = self.search.unknowns[0] == "sigma" and np.isinf(self.high[0]).all()
+        return bool(unbounded and variables[0].max() > _RUNAWAY)
 
     def free(self, variables: Array, slope: Array) -> Array:
         """Where descending does not push a variable against its bound."""

@@ -37,8 +37,8 @@ def descend(
     for width, until in ((_SMOOTH_WIDTH, iterations // 2), (0.0, iterations)):
         if (left := until + 1 - len(search.history)) > 0:
             status = search.run(width, left)
-        if search.fits:
-            return "the misfit fell to the level of the data's noise"
+        if search.verdict:
+            return search.verdict
     if status == 1:
         return f"it reached optimize.iterations = {iterations}"
     if status == 0:
@@ -63,7 +63,7 @@ class _Search:
         self._latest: Evaluation | None = None  # None while stored evaluations are replayed
         self._probe = np.cos(np.arange(landscape.start.size)).reshape(landscape.start.shape)
         self.history: list[float] = []
-        self.fits = False
+        self.verdict = ""  # a reason of our own to stop
         self._evaluate(landscape.start)
         self._accept(landscape.start)
 
@@ -87,7 +87,10 @@ class _Search:
         def after_iteration(intermediate_result: Any) -> None:
             self._accept(np.clip(unclipped(intermediate_result.x), landscape.low, landscape.high))
             if self.history[-1] <= self._noise_level:
-                self.fits = True
+                self.verdict = "the misfit fell to the level of the data's noise"
+            elif landscape.runs_away(self._variables):
+                self.verdict = "sigma grows without limit"
+            if self.verdict:
                 raise StopIteration
 
         ends = (

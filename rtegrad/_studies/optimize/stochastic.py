@@ -4,6 +4,10 @@ Noise defeats a line search. So each step follows a smoothed gradient with momen
 set by the recent size of that gradient, and shrinks on a schedule. The scale of J cancels. The
 sample grows whenever the smoothed gradient is no longer clear of its noise. Steps are taken in a
 logarithm of the variables, their level, which lets an inclusion gather in one place.
+
+Light falls exponentially with the medium, so the gradient can change by decades in a few steps.
+So a remembered size far above the gradient is forgotten, no step goes further than would remove the
+whole misfit, and a step that loses much ground is taken back.
 """
 
 import math
@@ -12,9 +16,10 @@ from dataclasses import replace
 import numpy as np
 
 from rtegrad._methods.estimate import Request
-from rtegrad._model.arrays import dot
+from rtegrad._model.arrays import Array, dot
 from rtegrad._model.settings import Solver
 from rtegrad._studies import purposes
+from rtegrad._studies.optimize import best, emphasis
 from rtegrad._studies.optimize.landscape import Evaluation, Finished, Landscape, State
 
 _FIRST_SHARE = 1 / 8  # of solver.particles
@@ -27,7 +32,16 @@ _STEP = 0.4  # the largest change of a variable in a full step
 _FLOOR = 0.25  # variables move in proportion to their values plus this
 _OVERSHOOT = 2.0  # of the level past a bound, that is remembered
 _WARM_UP = 5  # iterations
+_THIN_START = 0.9  # the mean of the variables, which is 1 for any thicker start
+_FASTEST = 10.0  # times the usual step, after a thin start
+_SHORT_RUN = 30  # iterations
 _LAST_WIDTH = 0.6  # of the smoothing, as a share of the first
+_FAR_OUT = 4.0  # times its target, or as many times less, for a reading
+_PLAIN_END = 0.2  # of the iterations
+_STALE = 10.0  # times the gradient's size, beyond which the remembered size is cut
+_SETBACK = 0.25  # of the ground gained or the least misfit, whose loss takes a step back
+_RIPPLE = 0.1  # of the first misfit
+_RECOVERY = 1.1  # of the steps' length in each iteration, after a setback has halved it
 
 
 def descend(
@@ -52,15 +66,52 @@ def descend(
         samples = round(float(state["samples"])) if iteration else solver.particles
         sized = replace(solver, particles=samples, tolerance=None)
         asked = replace(request, rough=True, stream=(purposes.ITERATION, iteration))
-        evaluation = landscape.evaluate(state["next"], sized, asked)
-        state = _stepped(landscape, solver, state, evaluation)
-        finished(state, evaluation)
+        evaluation = landscape.evaluate(state["next"], sized, asked, state.get("ratios"))
+        stepped = _stepped(landscape, solver, state, evaluation)
+        stepped |= _emphasis(landscape, state, evaluation)
+        if _lost_ground(landscape, state, evaluation):
+            stepped |= {
+                "next": state["best"],
+                "level": np.log(_FLOOR + state["best"]),
+                "momentum": np.zeros_like(landscape.start),
+                "size": state["size"],
+                "caution": 2 * state.get("caution", np.array(1.0)),
+            }
+            if "ratios" in stepped:  # they are those of the medium that is given up
+                stepped["ratios"] = 0 * stepped["ratios"]
+        state = finished(stepped, evaluation)
     return f"it reached optimize.iterations = {iterations}"
+
+
+def _emphasis(landscape: Landscape, state: State, evaluation: Evaluation) -> State:
+    """The ratios to weight the next gradient by, in a run that began with a reading far out."""
+    iteration = len(state["history"])
+    if not landscape.fits_data or (iteration and "ratios" not in state):
+        return {}
+    ratios = emphasis.log_ratios(landscape.problem, evaluation.estimate)
+    if not (iteration or landscape.moved or (np.abs(ratios) > math.log(_FAR_OUT)).any()):
+        return {}
+    # They fade, so that the run ends on the objective that was asked for.
+    left = 1 - (iteration + 1) / landscape.search.iterations
+    return {"ratios": ratios * np.clip(left / _PLAIN_END - 1, 0, 1)}
+
+
+def _lost_ground(landscape: Landscape, state: State, evaluation: Evaluation) -> bool:
+    if "best" not in state or np.array_equal(state["best"], state["next"]):
+        return False
+    record = best.Record(*state["best_record"])
+    first = landscape.sign * state["history"][0]
+    at_stake = abs(first - record.cost)
+    if landscape.fits_data:  # ripples near a perfect fit are no loss
+        at_stake = max(record.cost, _RIPPLE * min(first, landscape.in_the_dark))
+    latest = best.record_of(landscape, state["next"], evaluation.estimate, state)
+    return latest.excess_over(record) > _SETBACK * at_stake + latest.doubt
 
 
 def _stepped(landscape: Landscape, solver: Solver, state: State, evaluation: Evaluation) -> State:
     variables, iteration = state["next"], len(state["history"])
-    progress = iteration / landscape.search.iterations
+    iterations = landscape.search.iterations
+    progress = iteration / iterations
     width = _LAST_WIDTH**progress
     free = landscape.free(variables, evaluation.slope)
     reach = _FLOOR + variables
@@ -70,13 +121,30 @@ def _stepped(landscape: Landscape, solver: Solver, state: State, evaluation: Eva
     )
     slope, noise = reach * direction, reach * stray
 
-    peaks = np.abs(slope).max(axis=tuple(range(1, slope.ndim)), keepdims=True)
-    size = _MEMORY * state["size"] + (1 - _MEMORY) * peaks**2
+    axes = tuple(range(1, slope.ndim))
+    peaks = np.abs(slope).max(axis=axes, keepdims=True)
+    remembered = np.sqrt(state["size"])
+    stale = (remembered > _STALE * peaks) & (peaks > 0)
+    kept = np.divide(_STALE * peaks, remembered, out=np.ones_like(peaks), where=stale)
+    size = _MEMORY * kept**2 * state["size"] + (1 - _MEMORY) * peaks**2
     typical = np.sqrt(size / (1 - _MEMORY ** (iteration + 1)))
-    momentum = _MOMENTUM * state["momentum"] + (1 - _MOMENTUM) * direction
-    ahead = _MOMENTUM * momentum + (1 - _MOMENTUM) * direction  # Nesterov's
-    step = _STEP * min((iteration + 1) / _WARM_UP, 1) * (1 + math.cos(math.pi * progress)) / 2
-    level = state["level"] - step * ahead / np.where(typical > 0, typical, 1)
+    typical = np.where(typical > 0, typical, 1)
+    # A short run has no time to gather speed, or to lose it.
+    brevity = min(iterations / _SHORT_RUN, 1)
+    inertia, warm_up = max(1 - (1 - _MOMENTUM) / brevity, 0), _WARM_UP * brevity
+    momentum = inertia * kept * state["momentum"] + (1 - inertia) * direction
+    ahead = inertia * momentum + (1 - inertia) * direction  # Nesterov's
+    caution = state.get("caution", np.array(1.0))
+    step = _STEP * min((iteration + 1) / warm_up, 1) * (1 + math.cos(math.pi * progress)) / 2
+    change = -step / caution * ahead / typical
+    # From a start near zero, the variables' unit says nothing of where they are going.
+    thin = landscape.start.mean(axis=axes, keepdims=True) < _THIN_START
+    pace = np.clip(variables.mean(axis=axes, keepdims=True), 1, _FASTEST)
+    change = np.where(thin, np.clip(pace * change, -_STEP / _FLOOR, _STEP / _FLOOR), change)
+    if landscape.fits_data:
+        share = _share_needed(landscape, state, evaluation, change, progress)
+        change, momentum = share * change, share * momentum
+    level = state["level"] + change
     lowest, highest = np.log(_FLOOR + landscape.low), np.log(_FLOOR + landscape.high)
 
     powers = 0.7 * state["powers"] + [dot(slope, slope), dot(noise, noise)]
@@ -89,6 +157,25 @@ def _stepped(landscape: Landscape, solver: Solver, state: State, evaluation: Eva
         "history": np.append(state["history"], evaluation.total),
         "momentum": momentum,
         "size": size,
+        "caution": np.maximum(caution / _RECOVERY, 1),
         "powers": powers,
         "samples": np.minimum(state["samples"] * (_GROWTH if noisy else 1), solver.particles),
     }
+
+
+def _share_needed(
+    landscape: Landscape, state: State, evaluation: Evaluation, change: Array, progress: float
+) -> float:
+    """How much of a change of level moves the measurements no further than they are from the data.
+
+    The allowance shrinks with the steps, so that noise is still averaged at the end.
+    """
+    variables, ratios = state["next"], state.get("ratios", np.zeros(0))
+    moved = np.clip((_FLOOR + variables) * np.exp(change) - _FLOOR, landscape.low, landscape.high)
+    effect = abs(dot(evaluation.slope, moved - variables)) * landscape.problem.grid.cell_volume
+    measurements = (one.measurement.value for one in evaluation.estimate.solutions)
+    misfit = landscape.misfit(measurements)
+    if ratios.any():
+        misfit = max(misfit, emphasis.log_misfit(landscape.problem, ratios))
+    allowed = (misfit + landscape.penalty(variables)[0]) * (1 + math.cos(math.pi * progress))
+    return allowed / effect if effect > allowed else 1.0
