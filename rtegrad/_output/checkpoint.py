@@ -1,5 +1,6 @@
 """An optimization's checkpoint file."""
 
+import contextlib
 import hashlib
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 from rtegrad._errors import InputError
 from rtegrad._model.arrays import Array
 from rtegrad._output.folder import DAMAGE, check_format, read_arrays, write_arrays
+from rtegrad._scenario.resolved import SCENARIO_FILE, averaged_keys, fingerprint
 from rtegrad._scenario.scenario import Scenario
 from rtegrad._studies.result import FORMAT_VERSION
 
@@ -17,6 +19,38 @@ _FREE_TO_CHANGE = ("name", "optimize.iterations", "solver.max_seconds")
 
 def problem_mark(scenario: Scenario) -> str:
     return scenario._fingerprint(_FREE_TO_CHANGE)
+
+
+def state_to_resume(
+    folder: Path, mark: str, state: dict[str, Array], scenario: Scenario
+) -> dict[str, Array]:
+    """The state that was read from the folder, once it is known to be this scenario's."""
+    averaged: tuple[str, ...] = ()
+    with contextlib.suppress(OSError):
+        averaged = averaged_keys((folder / SCENARIO_FILE).read_text("utf-8", errors="replace"))
+    given = [field.key for field in scenario._functions]
+    if missing := [key for key in averaged if key not in given]:
+        functions = ", ".join(f"'{key}': function" for key in missing)
+        raise InputError(
+            f"{folder}: {', '.join(missing)}: this was a Python function, which a folder cannot "
+            "hold, so the run cannot be resumed without it. Give it again, as in "
+            f"rtegrad.optimize(rtegrad.load(FOLDER, {{{functions}}}), resume=FOLDER)."
+        )
+    if mark == problem_mark(scenario):
+        return state
+    by_averages = fingerprint(scenario._tree, scenario._problem.grid, _FREE_TO_CHANGE, {})
+    if mark == by_averages and set(given) == set(averaged):
+        warning = (
+            f"{', '.join(given)}: the checkpoint is from a version that knew a function only by "
+            "its averages. They agree, but if this is another function, start a new run."
+        )
+        return state | {"warnings": np.array([warning])}
+    same = f" Each function ({', '.join(given)}) must give the values that it gave." * bool(given)
+    raise InputError(
+        f"{folder}: the problem has changed since the checkpoint was written, so it cannot be "
+        f"resumed. Only optimize.iterations and solver.max_seconds may differ.{same} Undo the "
+        "change, or start a new run without --resume."
+    )
 
 
 def write_checkpoint(folder: Path, mark: str, state: dict[str, Array]) -> None:

@@ -23,6 +23,7 @@ class Document:
     file: str | None = None
     places: Place | None = None
     notes: tuple[str, ...] = ()
+    averaged: tuple[str, ...] = ()  # keys whose files were written in place of functions
     # Each overridden key has its own token, which tells one override of it from the next.
     overrides: dict[str, object] = field(default_factory=dict)
 

@@ -17,7 +17,7 @@ from rtegrad._scenario.document import Document
 from rtegrad._scenario.overrides import parse_override, with_overrides
 from rtegrad._scenario.python_input import Copier
 from rtegrad._scenario.report import Fault, Report
-from rtegrad._scenario.resolved import SCENARIO_FILE
+from rtegrad._scenario.resolved import SCENARIO_FILE, averaged_keys
 from rtegrad._scenario.scenario import Scenario
 from rtegrad._scenario.schema import Root
 from rtegrad._scenario.spelling import nearest, shown
@@ -29,6 +29,12 @@ __all__ = ["Scenario", "load", "parse_override"]
 _DEFAULT_NAME = "scenario"
 _CODE_PAGE_NOTE = (
     "The file is not UTF-8, and was read as Windows-1252. If a name looks wrong, save it as UTF-8."
+)
+_AVERAGED_WARNING = (
+    "this was a Python function, and its file holds only its averages over cells and directions, "
+    "so this is not the original problem. Give the function again, as in "
+    "rtegrad.load(FOLDER, {{'{}': function}}), or accept the averages by deleting the "
+    "comment at the top of the scenario."
 )
 
 
@@ -45,9 +51,16 @@ def load(
     faults: list[Fault] = []
     inherited = {}
     if isinstance(source, Scenario):
-        if not overrides:
+        changed = source._changed_functions()
+        if not overrides and not changed:
             return source
-        document, inherited = source._document, source._kept
+        # Every cache knows a function by its field, so a new field leaves them all behind.
+        inherited = {
+            identity: value
+            for identity, value in source._kept.items()
+            if not any(value is field for field in changed)
+        }
+        document = source._document
     elif isinstance(source, Mapping):
         document = Document(Copier(faults).copy(source, ""), _DEFAULT_NAME, Path.cwd())
     elif isinstance(source, str | os.PathLike):
@@ -60,7 +73,11 @@ def load(
     root.report_faults(report, "", Root)
     context = Context(document, root, report, inherited)
     with np.errstate(all="ignore"):
-        return Scenario(context, build(context))
+        built = build(context)
+        for key in document.averaged:
+            if key in context.resolved and document.override_of(f"{key}.file") is None:
+                report.warn(key, _AVERAGED_WARNING.format(key))
+        return Scenario(context, built)
 
 
 def _find(source: str) -> Path:
@@ -100,4 +117,6 @@ def _read(path: Path, faults: list[Fault]) -> Document:
         raise InputError(empty.describe("", message, parsed.places.line))
     faults += parsed.faults
     notes = (_CODE_PAGE_NOTE,) if guessed else ()
-    return Document(parsed.value, name, folder, str(path), parsed.places, notes)
+    return Document(
+        parsed.value, name, folder, str(path), parsed.places, notes, averaged_keys(text)
+    )

@@ -5,7 +5,7 @@ import io
 import json
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -63,15 +63,28 @@ def yaml_and_arrays(tree: dict[str, Any], grid: Grid) -> tuple[str, dict[str, Ar
     return "".join(comments) + text, arrays
 
 
+def averaged_keys(text: str) -> tuple[str, ...]:
+    """The keys that the comments of a scenario.yaml name as averages of functions."""
+    return tuple(re.findall(r"^# ([\w.]+) was a Python function\.", text, re.MULTILINE))
+
+
 def npy_bytes(values: Array) -> bytes:
     buffer = io.BytesIO()
     np.save(buffer, values, allow_pickle=False)
     return buffer.getvalue()
 
 
-def fingerprint(tree: dict[str, Any], grid: Grid, ignore: Iterable[str]) -> str:
-    ignored = {".".join(key_parts(key)) for key in ignore}
-    plain = _with_data_as(lambda _, data: {"data": _digest(_values(data, grid))}, tree, ignored)
+def fingerprint(
+    tree: dict[str, Any], grid: Grid, ignore: Iterable[str], marks: Mapping[CallableField, str]
+) -> str:
+    """A function with no mark counts as its averages, as it does in older checkpoints."""
+
+    def hashed(_: str, data: Array | CallableField) -> dict[str, str]:
+        if isinstance(data, CallableField) and data in marks:
+            return {"function": marks[data]}
+        return {"data": _digest(_values(data, grid))}
+
+    plain = _with_data_as(hashed, tree, {".".join(key_parts(key)) for key in ignore})
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
 
 

@@ -2,12 +2,15 @@
 
 import re
 from collections.abc import Iterable
+from functools import partial
 
 from rtegrad._errors import InputError
 from rtegrad._model.arrays import Array
 from rtegrad._scenario import resolved
 from rtegrad._scenario.build_problem import Built
 from rtegrad._scenario.context import Context
+from rtegrad._scenario.function_fields import CallableField
+from rtegrad._scenario.function_marks import function_mark
 
 
 class Scenario:
@@ -15,8 +18,15 @@ class Scenario:
 
     def __init__(self, context: Context, built: Built) -> None:
         self._problem, self._solver, self._truth, self._search = built
+        grid = self._problem.grid
         self._document = context.document
         self._kept = context.kept
+        # Sources and weights, which are called during a run. Other functions are arrays by now.
+        self._functions = {
+            field: context.keep(("mark", field, grid), partial(function_mark, field, grid))
+            for field in context.resolved.values()
+            if isinstance(field, CallableField)
+        }
         self._notes = tuple(context.report.notes)
         self._warnings = tuple(context.report.warnings)
         self._name = context.root.name or context.document.name
@@ -72,4 +82,9 @@ class Scenario:
 
     def _fingerprint(self, ignore: Iterable[str] = ()) -> str:
         """A hash of the resolved scenario and its data, without the given dotted keys."""
-        return resolved.fingerprint(self._tree, self._problem.grid, ignore)
+        return resolved.fingerprint(self._tree, self._problem.grid, ignore, self._functions)
+
+    def _changed_functions(self) -> list[CallableField]:
+        """Those that no longer give the values that they gave when it was loaded."""
+        grid = self._problem.grid
+        return [one for one, mark in self._functions.items() if function_mark(one, grid) != mark]

@@ -5,6 +5,8 @@ They depend on `truth` and the experiments alone: every method and seed sees the
 """
 
 import hashlib
+import inspect
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +16,7 @@ from rtegrad._methods.estimate import Request, percent
 from rtegrad._methods.estimator import modelled_path_seconds
 from rtegrad._model.arrays import Array
 from rtegrad._model.objectives import Detectors, Linear, awaits_data
-from rtegrad._model.problem import Experiment, Problem
+from rtegrad._model.problem import Experiment, Medium, Problem
 from rtegrad._sampling.statistics import Measured
 from rtegrad._scenario.scenario import Scenario
 from rtegrad._studies import purposes
@@ -30,7 +32,8 @@ class Data:
     notes: tuple[str, ...] = ()
 
 
-_latest: dict[str, Data] = {}  # a user's optimizer asks for the same data at each step
+# A user's optimizer asks for the same data at each step.
+_latest: dict[Hashable, tuple[Data, Scenario]] = {}
 
 
 def with_data(scenario: Scenario, request: Request) -> tuple[Problem, tuple[str, ...]]:
@@ -55,10 +58,9 @@ def simulated_data(scenario: Scenario, request: Request) -> Data:
     numbers = [n for n, one in enumerate(problem.experiments) if awaits_data(one.objective)]
     if truth is None or not numbers:
         return Data({})
-    fields = b"".join(values.tobytes() for values in truth.medium.coefficients.values())
-    key = scenario._fingerprint(_NOT_ABOUT_DATA) + hashlib.sha256(fields).hexdigest()
-    if (data := _latest.get(key)) is not None:
-        return data
+    key = _identity(scenario, truth.medium)
+    if (known := _latest.get(key)) is not None:
+        return known[0]
 
     experiments = tuple(problem.experiments[number] for number in numbers)
     true = replace(problem, medium=truth.medium, experiments=experiments)
@@ -88,5 +90,14 @@ def simulated_data(scenario: Scenario, request: Request) -> Data:
         notes.append(f"{unseen} simulated readings are zero, and left out of the relative misfit.")
     data = Data(targets, tuple(notes))
     _latest.clear()
-    _latest[key] = data
+    _latest[key] = data, scenario  # while its functions live, no others can take their ids
     return data
+
+
+def _identity(scenario: Scenario, true: Medium) -> Hashable:
+    """What decides the data. A function must be the same object, and give the same values."""
+    fields = b"".join(values.tobytes() for values in true.coefficients.values())
+    functions = (field.function for field in scenario._functions)
+    # A bound method is a new object each time that it is named, but equal to the last.
+    objects = tuple(one if inspect.ismethod(one) else id(one) for one in functions)
+    return scenario._fingerprint(_NOT_ABOUT_DATA), hashlib.sha256(fields).digest(), objects
