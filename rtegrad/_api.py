@@ -88,15 +88,11 @@ def optimize(
     source = resumed if scenario is None else scenario
     if source is None:
         raise InputError("optimize needs a SCENARIO, or --resume FOLDER.")
-    stored_mark, state = (None, {}) if resumed is None else checkpoint.read_checkpoint(resumed)
+    stored_mark, state = ("", {}) if resumed is None else checkpoint.read_checkpoint(resumed)
     loaded = with_options(source, options)
     mark = checkpoint.problem_mark(loaded)
-    if stored_mark not in (None, mark):
-        raise InputError(
-            f"{resumed}: the problem has changed since the checkpoint was written, so it cannot "
-            "be resumed. Only optimize.iterations and solver.max_seconds may differ. Undo the "
-            "change, or start a new run without --resume."
-        )
+    if resumed is not None:
+        state = checkpoint.state_to_resume(resumed, stored_mark, state, loaded)
 
     def job(request: Request, folder: Path | None) -> Result:
         def store(latest: State) -> None:
