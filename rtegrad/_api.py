@@ -13,7 +13,7 @@ from rtegrad._methods import limits
 from rtegrad._methods.estimate import Request
 from rtegrad._output import checkpoint
 from rtegrad._output.drawing import draw
-from rtegrad._output.folder import read_result, write_scenario
+from rtegrad._output.folder import as_path, read_result, write_scenario
 from rtegrad._sampling.machine import available_cores
 from rtegrad._scenario.limits import PARTICLES
 from rtegrad._scenario.spelling import method_name, shown
@@ -85,7 +85,7 @@ def optimize(
     from rtegrad._studies.optimize.job import Optimization, ensure_ready
     from rtegrad._studies.optimize.landscape import State
 
-    resumed = None if resume is None else Path(resume).expanduser().absolute()
+    resumed = None if resume is None else as_path("resume", resume).absolute()
     source = resumed if scenario is None else scenario
     if source is None:
         raise InputError("optimize needs a SCENARIO, or --resume FOLDER.")

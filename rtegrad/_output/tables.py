@@ -46,7 +46,7 @@ def _facts(result: Result) -> Table:
     rows = {"method": summary["method"]}
     if summary.get("samples"):
         rows["samples"] = f"{summary['samples']:,}"
-    if "objective_history" in result.arrays:
+    if "objective_history" in result.arrays and summary["objective"] is not None:
         rows["objective at the start"] = f"{result.objective_history[0]:.6g}"
     if summary["objective"] is not None:
         rows["objective"] = _with_error(summary, "objective")

@@ -16,6 +16,7 @@ from rtegrad._model.regularization import penalty
 from rtegrad._model.settings import Search, Solver
 from rtegrad._studies.optimize import emphasis
 
+_ROUNDING = 2**-22  # of a float32
 _RUNAWAY = 300.0  # times the typical size
 
 
@@ -34,7 +35,7 @@ Finished = Callable[[State, Evaluation], State]  # hears of each iteration, and 
 def check_start(problem: Problem, search: Search) -> None:
     for name, (low, high) in zip(search.unknowns, search.bounds, strict=True):
         values = problem.medium.coefficients[name]
-        if values.min() < low - 1e-12 * abs(low) or values.max() > high + 1e-12 * abs(high):
+        if values.min() < low * (1 - _ROUNDING) or values.max() > high * (1 + _ROUNDING):
             raise SettingError(
                 "optimize.bounds",
                 f"the starting {name} runs from {values.min():.6g} to {values.max():.6g}, outside "
