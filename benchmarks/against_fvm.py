@@ -9,7 +9,7 @@ from benchmarks.against_mcx import SHALLOW
 from benchmarks.answers import displacement_scenario
 from benchmarks.report import table
 from benchmarks.timing import whole_process
-from rtegrad._methods.branching import FromSource
+from rtegrad._methods.coupled.from_source import FromSource
 from rtegrad._studies.reference import relative_distance
 
 # Cheapest first: (order, refine, velocities).
@@ -84,7 +84,7 @@ def forms():
             def form(problem, experiment, world, forked=forked):
                 return FromSource(problem, experiment, world, np.full(world.sigma.size, forked))
 
-            with mock.patch("rtegrad._methods.particles.choose_form", form):
+            with mock.patch("rtegrad._methods.particles.runs.choose_form", form):
                 plain = rtegrad.load(
                     scenario, {"medium.absorption": None, "truth": None, "optimize": None}
                 )

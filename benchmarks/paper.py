@@ -6,11 +6,11 @@ equation". The paper's reference is the upwind scheme; the figures add the refin
 
 import rtegrad
 from rtegrad._model.arrays import lattice
-from rtegrad._output.drawing import default_settings
-from rtegrad._output.figures import draw_convergence, gradient_label, save_figure
-from rtegrad._output.folder import new_folder, write_arrays
-from rtegrad._output.panels import Group, Panel, draw_curves, field_figure, new_figure
-from rtegrad._output.text import duration
+from rtegrad._report.drawing import default_settings
+from rtegrad._report.figures import draw_convergence, gradient_label, save_figure
+from rtegrad._report.panels import Group, Panel, draw_curves, field_figure, new_figure
+from rtegrad._report.text import duration
+from rtegrad._results.folder import new_folder, write_arrays
 
 GRADIENT = gradient_label("sigma")
 NAMES = {"fvm": "FVM", "potd": "P-OTD", "pdto": "P-DTO"}

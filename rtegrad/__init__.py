@@ -12,9 +12,9 @@ from rtegrad._version import __version__
 
 if TYPE_CHECKING:
     from rtegrad._api import check, compare, convergence, gradient, optimize, plot, read, simulate
+    from rtegrad._results.result import Interrupted, Result
     from rtegrad._scenario.loading import load
     from rtegrad._scenario.scenario import Scenario
-    from rtegrad._studies.result import Interrupted, Result
 
 __all__ = [
     "ClusterError",
@@ -37,8 +37,8 @@ __all__ = [
 _HOMES = {
     "load": "_scenario.loading",
     "Scenario": "_scenario.scenario",
-    "Interrupted": "_studies.result",
-    "Result": "_studies.result",
+    "Interrupted": "_results.result",
+    "Result": "_results.result",
 }
 
 

@@ -8,17 +8,17 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from rtegrad._errors import InputError
+from rtegrad._input.limits import PARTICLES
+from rtegrad._input.spelling import method_name, shown
 from rtegrad._jobs import Options, ScenarioLike, carry_out, located, with_options
 from rtegrad._methods import limits
 from rtegrad._methods.estimate import Request
-from rtegrad._output import checkpoint
-from rtegrad._output.drawing import draw
-from rtegrad._output.folder import as_path, read_result, write_scenario
+from rtegrad._report.drawing import draw
+from rtegrad._results import checkpoint
+from rtegrad._results.folder import as_path, read_result, write_scenario
+from rtegrad._results.result import Result
 from rtegrad._sampling.machine import available_cores
-from rtegrad._scenario.limits import PARTICLES
-from rtegrad._scenario.spelling import method_name, shown
 from rtegrad._studies import single
-from rtegrad._studies.result import Result
 
 _DEFAULT_COUNTS = (1000, 3162, 10_000, 31_623, 100_000, 316_228, 1_000_000)
 
@@ -82,8 +82,8 @@ def optimize(
     `resume` continues in the folder of an earlier call. Its scenario is then the default, and
     only `optimize.iterations` and `solver.max_seconds` may differ from it.
     """
-    from rtegrad._studies.optimize.job import Optimization, ensure_ready
-    from rtegrad._studies.optimize.landscape import State
+    from rtegrad._inverse.problem import State
+    from rtegrad._studies.optimize import Optimization, ensure_ready
 
     resumed = None if resume is None else as_path("resume", resume).absolute()
     source = resumed if scenario is None else scenario
@@ -111,7 +111,7 @@ def optimize(
 
 def check(scenario: ScenarioLike, **options: Unpack[Options]) -> int:
     """Refuse what a run would refuse, without running. Returns the memory it needs, in bytes."""
-    from rtegrad._studies.optimize.landscape import check_start
+    from rtegrad._inverse.problem import check_start
 
     loaded = with_options(scenario, options)
     problem, solver = loaded._problem, loaded._solver

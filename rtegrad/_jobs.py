@@ -11,18 +11,18 @@ from typing import Any, TypeAlias, TypedDict
 import numpy as np
 
 from rtegrad._errors import ClusterError, InputError, SettingError
+from rtegrad._input.spelling import shown, suggestion
 from rtegrad._methods.estimate import Request
 from rtegrad._model.objectives import Linear
 from rtegrad._model.problem import Problem
 from rtegrad._model.sources import FieldSource
-from rtegrad._output import folder as folders
-from rtegrad._output.drawing import draw
-from rtegrad._output.progress import progress_bar
+from rtegrad._report.drawing import draw
+from rtegrad._report.progress import progress_bar
+from rtegrad._results import folder as folders
+from rtegrad._results.result import Interrupted, Result
 from rtegrad._sampling.executor import Executor, Threads
 from rtegrad._scenario.loading import load
 from rtegrad._scenario.scenario import Scenario
-from rtegrad._scenario.spelling import shown, suggestion
-from rtegrad._studies.result import Interrupted, Result
 
 ScenarioLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 

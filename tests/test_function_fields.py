@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rtegrad
-from rtegrad._output import checkpoint
+from rtegrad._results import checkpoint
 from rtegrad._scenario.resolved import fingerprint
 from rtegrad._studies import simulated
 from tests.support import assert_same_bits, contents

@@ -49,7 +49,9 @@ def test_the_backward_step_is_the_transpose(dimension, order):
     f, u, source = np.random.default_rng(0).normal(size=(3, discrete.grid.size, len(weights)))
     after, mean = discrete.advance(f)
     forward = np.sum((after * u + mean * source) * weights)
-    assert np.sum(f * discrete.retreat(u, f, source) * weights) == pytest.approx(forward, rel=1e-11)
+    assert np.sum(f * discrete.adjoint_step(u, f, source) * weights) == pytest.approx(
+        forward, rel=1e-11
+    )
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])

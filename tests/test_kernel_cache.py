@@ -8,8 +8,8 @@ import numba
 import pytest
 from numba.core.codegen import CPUCodegen
 
-from rtegrad._transport import compiling
-from rtegrad._transport.kernel_cache import source_digest
+from rtegrad._kernels import compiling
+from rtegrad._kernels.cache import source_digest
 
 
 def last(values):

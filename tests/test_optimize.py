@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import rtegrad
+from rtegrad._inverse.regularization import penalty
 from rtegrad._model.grid import Grid
-from rtegrad._model.regularization import penalty
-from rtegrad._output import checkpoint
+from rtegrad._results import checkpoint
 from tests.support import COMMAND, accurate, assert_same_bits, command, contents
 
 QUICK = {"truth.particles": 2e6, "solver.particles": 3e4, "optimize.iterations": 40}

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 import rtegrad
-from rtegrad._output import checkpoint
+from rtegrad._inverse import brightness, stochastic
+from rtegrad._results import checkpoint
+from rtegrad._studies import optimize as job
 from rtegrad._studies import simulated
-from rtegrad._studies.optimize import brightness, job, stochastic
 from tests.support import assert_same_bits
 
 # The reading is exp(-absorption), with no noise.
@@ -136,8 +137,8 @@ def test_fvm_stops_when_sigma_runs_away():
 def test_a_bad_step_is_never_handed_back(monkeypatch, tmp_path, goal):
     step = stochastic._stepped
 
-    def astray(landscape, solver, state, evaluation):
-        stepped = step(landscape, solver, state, evaluation)
+    def astray(inverse, solver, state, evaluation):
+        stepped = step(inverse, solver, state, evaluation)
         return stepped | {"next": stepped["next"] + 20 * (len(stepped["history"]) in (3, 6))}
 
     monkeypatch.setattr(stochastic, "_stepped", astray)

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from rtegrad._kernels.simd import streams
+from rtegrad._kernels.simd.lanes import WIDTH, load, store
 from rtegrad._sampling.statistics import half_square
-from rtegrad._transport import streams
-from rtegrad._transport.lanes import WIDTH, load, store
 
 
 @numba.njit
@@ -21,7 +21,7 @@ def polynomials(units, depths):
         store(values[0], n, cos)
         store(values[1], n, sin)
         store(values[2], n, streams.exponential(load(units, n)))
-        store(values[3], n, streams.surviving(load(depths, n)))
+        store(values[3], n, streams.transmittance(load(depths, n)))
     return values
 
 

@@ -112,7 +112,7 @@ def test_an_anisotropy_near_one_is_right_or_announced(anisotropy):
 
 
 def test_a_misfit_that_no_path_has_seen_does_not_converge(monkeypatch):
-    monkeypatch.setattr("rtegrad._methods.rounds._SAMPLES_TO_TELL_ZERO", 2e4)
+    monkeypatch.setattr("rtegrad._methods.particles.rounds._SAMPLES_TO_TELL_ZERO", 2e4)
     result = rtegrad.gradient(SINGLE_SCATTERING, tolerance=0.05, seed=1)
     assert result.converged is False and distrusts(result)
 

@@ -9,7 +9,7 @@ import pytest
 from matplotlib.image import imread
 
 import rtegrad
-from rtegrad._output import folder as folders
+from rtegrad._results import folder as folders
 from tests.support import DATA, assert_same_bits, contents, small
 
 STORED = DATA / "format_1"

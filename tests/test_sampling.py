@@ -28,7 +28,7 @@ def test_a_thread_carries_nothing_from_one_problem_to_the_next(thread):
 
 @pytest.mark.parametrize("method", PARTICLE_METHODS)
 def test_an_interrupted_round_keeps_its_finished_replicates(thread, method, monkeypatch):
-    monkeypatch.setattr("rtegrad._methods.rounds._FIRST_ROUND_SECONDS", 0.1)
+    monkeypatch.setattr("rtegrad._methods.particles.rounds._FIRST_ROUND_SECONDS", 0.1)
     total = {"potd": 2**22, "pdto": 2**25, "coupled": 2**20}[method]
 
     def interrupt(progress):
@@ -57,5 +57,5 @@ def test_pdto_gives_the_same_bits_with_and_without_a_replay(monkeypatch):
         "solver": {"method": "pdto", "particles": 100_003},
     }
     at_once = rtegrad.gradient(small(2, changes))
-    monkeypatch.setattr("rtegrad._transport.step_visits.FEW_COLLISIONS", 0)
+    monkeypatch.setattr("rtegrad._kernels.stepped.visits.FEW_COLLISIONS", 0)
     assert_same_bits(at_once, rtegrad.gradient(small(2, changes)))

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import rtegrad
+from rtegrad._formulas.fields import FormulaField
+from rtegrad._formulas.parse import parse_formula
 from rtegrad._model.fields import cell_averages
 from rtegrad._scenario.bundled import bundled_names
-from rtegrad._scenario.formula import parse_formula
-from rtegrad._scenario.function_fields import FormulaField
 from tests.support import slow
 
 R2 = "((x + 0.55)^2 + (y + 0.18)^2 + (z - 0.11)^2)"

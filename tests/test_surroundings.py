@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import rtegrad
-from rtegrad._output import folder
+from rtegrad._results import folder
 from rtegrad._sampling import machine
 from rtegrad._sampling.executor import Threads
 from tests.support import assert_same_bits, small

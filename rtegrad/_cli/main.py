@@ -170,7 +170,8 @@ def _job(function: str, source: str | None, options: dict[str, Any], **own: Any)
 
 
 def _show(result: "rtegrad.Result", as_json: bool) -> None:
-    from rtegrad._output import folder, tables
+    from rtegrad._report import tables
+    from rtegrad._results import folder
 
     if as_json:
         print(folder.summary_text(result), end="")
@@ -186,7 +187,7 @@ def _errors_as_messages() -> Iterator[None]:
     except BrokenPipeError:
         raise
     except (InputError, ClusterError, OSError, MemoryError) as error:
-        from rtegrad._output.text import printable
+        from rtegrad._report.text import printable
 
         message = str(error)
         if isinstance(error, MemoryError):

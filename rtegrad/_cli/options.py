@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from rtegrad._errors import InputError
-from rtegrad._scenario.spelling import parse_number
+from rtegrad._input.spelling import parse_number
 
 _SOLVER, _PLACE, _OUTPUT = "Solver", "Where to run", "Output"
 

@@ -8,7 +8,7 @@ from rtegrad._errors import SettingError
 from rtegrad._methods.estimate import Estimate, Request
 from rtegrad._methods.fvm.solver import by_finite_volumes
 from rtegrad._methods.limits import check_feasible
-from rtegrad._methods.particles import by_particles
+from rtegrad._methods.particles.runs import by_particles
 from rtegrad._model.problem import Problem
 from rtegrad._model.settings import Solver
 from rtegrad._sampling.executor import available_cores

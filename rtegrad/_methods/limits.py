@@ -3,17 +3,17 @@
 import math
 
 from rtegrad._errors import SettingError
-from rtegrad._methods import potd
+from rtegrad._kernels.simd.lanes import WIDTH
 from rtegrad._methods.fvm.ordinates import ordinate_shape
 from rtegrad._methods.fvm.scheme import STABILITY, step_count, velocity_bins
 from rtegrad._methods.fvm.solver import checkpoint_interval
-from rtegrad._methods.particles import most_replicates
+from rtegrad._methods.paper import potd
+from rtegrad._methods.particles.runs import most_replicates
 from rtegrad._model.objectives import Detectors, measurement_shape
 from rtegrad._model.problem import Problem
 from rtegrad._model.settings import Solver
 from rtegrad._model.sources import FieldSource
 from rtegrad._sampling.machine import memory_available
-from rtegrad._transport.lanes import WIDTH
 
 _PROGRAM_BYTES = 250 * 2**20
 _MOST_FVM_STEPS = 10**7

@@ -6,17 +6,17 @@ from rtegrad._model.arrays import Array
 from rtegrad._model.grid import Grid
 from rtegrad._sampling.chunks import Sums
 
-SURVEY = ("squares", "dealt", "work")
-_EVEN_SHARE = 0.05  # so that a cell whose rare scores the survey missed is still sampled
+VARIANCE_TALLIES = ("squares", "allocated", "work")
+_EVEN_SHARE = 0.05  # so that a cell whose rare scores the variances missed is still sampled
 _SAMPLES_A_WINDOW = 64
 
 
-def deal(
-    guide: Array | None, cells: int, total: int, key: np.uint64, at_least: int = 0
+def allocate(
+    allocation: Array | None, cells: int, total: int, key: np.uint64, at_least: int = 0
 ) -> tuple[Array, Array]:
     """Edges of each cell's run of samples, and the weights that make its sum an unbiased mean."""
     free = total - at_least * cells
-    expected = free * (np.full(cells, 1 / cells) if guide is None else guide)
+    expected = free * (np.full(cells, 1 / cells) if allocation is None else allocation)
     ends = np.minimum((np.cumsum(expected) + int(key) / 2**64).astype(np.int64), free)
     ends[-1] = free
     edges = np.append(0, ends) + at_least * np.arange(cells + 1)
@@ -24,29 +24,33 @@ def deal(
     return edges, 1 / np.where(expected >= 1, np.maximum(np.diff(edges), 1), expected)
 
 
-def guide_from(survey: Sums, grid: Grid) -> Array | None:
+def allocation_from(variances: Sums, grid: Grid) -> Array | None:
     """The share of the samples for each cell, from the scores that earlier samples had there."""
-    if "squares" not in survey or not survey["squares"].any():
+    if "squares" not in variances or not variances["squares"].any():
         return None
     from scipy.ndimage import uniform_filter
 
-    dealt = survey["dealt"]
-    reach = (_SAMPLES_A_WINDOW * grid.size / dealt.sum()) ** (1 / grid.dimension)
+    allocated = variances["allocated"]
+    reach = (_SAMPLES_A_WINDOW * grid.size / allocated.sum()) ** (1 / grid.dimension)
     window = max(2 * int(reach / 2) + 1, 3)
     modes = ["wrap" if periodic else "reflect" for periodic in grid.periodic]
 
     def around(values: Array) -> Array:
         return np.maximum(uniform_filter(values.reshape(grid.cells), window, mode=modes).ravel(), 0)
 
-    nearby = around(dealt) + 1e-9
+    nearby = around(allocated) + 1e-9
 
     def per_sample(values: Array) -> Array:
         """A cell's own mean, leaning on its neighbours' as far as it has few samples."""
-        return (values + _SAMPLES_A_WINDOW * around(values) / nearby) / (dealt + _SAMPLES_A_WINDOW)
+        return (values + _SAMPLES_A_WINDOW * around(values) / nearby) / (
+            allocated + _SAMPLES_A_WINDOW
+        )
 
-    squares = [per_sample(row) for row in survey["squares"] if row.any()]
+    squares = [per_sample(row) for row in variances["squares"] if row.any()]
     variance = np.sum([row / row.sum() for row in squares], axis=0)
-    work = survey["work"]
-    cost = np.where(dealt > 0, work / np.maximum(dealt, 1), 0) + work.sum() / dealt.sum()
+    work = variances["work"]
+    cost = (
+        np.where(allocated > 0, work / np.maximum(allocated, 1), 0) + work.sum() / allocated.sum()
+    )
     shares = np.sqrt(variance / cost)
     return (1 - _EVEN_SHARE) * shares / shares.sum() + _EVEN_SHARE / grid.size

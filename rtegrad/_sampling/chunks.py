@@ -87,7 +87,7 @@ def split(
     return [chunks_of(*numbered) for numbered in enumerate(even_parts(total, replicates))]
 
 
-def absorb(left: Sums, right: Sums) -> Sums:
+def accumulate(left: Sums, right: Sums) -> Sums:
     """Add `right` into `left`, which must not be needed again."""
     for name, values in right.items():
         if name in left:

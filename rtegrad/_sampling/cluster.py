@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from rtegrad._errors import ClusterError, InputError, SettingError
-from rtegrad._sampling.chunks import Sums, absorb
+from rtegrad._sampling.chunks import Sums, accumulate
 from rtegrad._sampling.dask_state import environment_kept, import_distributed, quiet_dask
 from rtegrad._sampling.executor import POLL_SECONDS, keep_batches_on_the_heap
 
@@ -156,7 +156,7 @@ class Cluster:
             for node in nodes:  # lost sums are made again, and that may have failed
                 if node.status == "error":
                     self.wait(node)
-            results = [absorb({}, sums) for sums in gathering.result()]  # writable copies
+            results = [accumulate({}, sums) for sums in gathering.result()]  # writable copies
         self.remote_seconds += sum(float(sums.pop(_SECONDS)[0]) for sums in results)
         return results
 
@@ -288,4 +288,4 @@ def _run_chunk(version: str, function: Callable[..., Sums], *arguments: Any) -> 
 
 
 def _added(left: Sums, right: Sums) -> Sums:
-    return absorb(absorb({}, left), right)
+    return accumulate(accumulate({}, left), right)

@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol
 
-from rtegrad._sampling.chunks import Chunk, Sums, absorb, this_thread
+from rtegrad._sampling.chunks import Chunk, Sums, accumulate, this_thread
 from rtegrad._sampling.machine import available_cores
 
 POLL_SECONDS = 0.1
@@ -144,7 +144,7 @@ class Threads:
         return handle.result() if handle.done() else None
 
     def add(self, left: Sums, right: Sums) -> Sums:
-        return absorb(left, right)
+        return accumulate(left, right)
 
     def fetch(self, nodes: list[Sums]) -> list[Sums]:
         return nodes

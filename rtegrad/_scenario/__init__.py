@@ -1,1 +1,1 @@
-"""YAML, formulas and data files in; a validated problem and settings out."""
+"""A scenario: read as a document, held against the schema, and built into a problem."""

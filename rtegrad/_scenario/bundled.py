@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from rtegrad._errors import InputError
-from rtegrad._scenario.spelling import shown, suggestion
+from rtegrad._input.spelling import shown, suggestion
 
 
 def _folder() -> Path:

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 
 from rtegrad._errors import InputError
-from rtegrad._scenario import limits
-from rtegrad._scenario.build_problem import build
+from rtegrad._files.text import read_text
+from rtegrad._input import limits
+from rtegrad._input.spelling import nearest, shown
+from rtegrad._scenario.build.context import Context
+from rtegrad._scenario.build.problem import build
 from rtegrad._scenario.bundled import bundled_names, bundled_path
-from rtegrad._scenario.context import Context
-from rtegrad._scenario.document import Document
-from rtegrad._scenario.overrides import parse_override, with_overrides
-from rtegrad._scenario.python_input import Copier
-from rtegrad._scenario.report import Fault, Report
+from rtegrad._scenario.read.document import Document
+from rtegrad._scenario.read.overrides import parse_override, with_overrides
+from rtegrad._scenario.read.python_input import Copier
+from rtegrad._scenario.read.report import Fault, Report
+from rtegrad._scenario.read.yaml_input import Unreadable, parse_yaml
 from rtegrad._scenario.resolved import SCENARIO_FILE, averaged_keys
 from rtegrad._scenario.scenario import Scenario
-from rtegrad._scenario.schema import Root
-from rtegrad._scenario.spelling import nearest, shown
-from rtegrad._scenario.text_files import read_text
-from rtegrad._scenario.yaml_input import Unreadable, parse_yaml
+from rtegrad._scenario.schema.keys import Root
 
 __all__ = ["Scenario", "load", "parse_override"]
 

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 import yaml
 
+from rtegrad._formulas.fields import CallableField
+from rtegrad._formulas.parse import Formula
 from rtegrad._model.arrays import Array
 from rtegrad._model.fields import cell_averages
 from rtegrad._model.grid import Grid
 from rtegrad._model.velocity import bin_rule
-from rtegrad._scenario.document import child_key
-from rtegrad._scenario.formula import Formula
-from rtegrad._scenario.function_fields import CallableField
-from rtegrad._scenario.overrides import key_parts
-from rtegrad._scenario.section import Section
+from rtegrad._scenario.read.document import child_key
+from rtegrad._scenario.read.overrides import key_parts
+from rtegrad._scenario.schema.section import Section
 
 SCENARIO_FILE = "scenario.yaml"
 _SHOWN_WHEN_EMPTY = ("solver.tolerance", "solver.max_seconds")

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from functools import partial
 
 from rtegrad._errors import InputError
+from rtegrad._formulas.fields import CallableField
+from rtegrad._formulas.marks import function_mark
 from rtegrad._model.arrays import Array
 from rtegrad._scenario import resolved
-from rtegrad._scenario.build_problem import Built
-from rtegrad._scenario.context import Context
-from rtegrad._scenario.function_fields import CallableField
-from rtegrad._scenario.function_marks import function_mark
+from rtegrad._scenario.build.context import Context
+from rtegrad._scenario.build.problem import Built
 
 
 class Scenario:

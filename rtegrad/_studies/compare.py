@@ -11,9 +11,7 @@ from rtegrad._methods.limits import refusal
 from rtegrad._model.arrays import Array, norm
 from rtegrad._model.problem import Problem
 from rtegrad._model.settings import Solver
-from rtegrad._scenario.scenario import Scenario
-from rtegrad._studies.reference import Reference, compared_field, find_reference, relative_distance
-from rtegrad._studies.result import (
+from rtegrad._results.result import (
     Result,
     Stopwatch,
     assemble,
@@ -21,6 +19,8 @@ from rtegrad._studies.result import (
     stopped,
     suffixed,
 )
+from rtegrad._scenario.scenario import Scenario
+from rtegrad._studies.reference import Reference, compared_field, find_reference, relative_distance
 from rtegrad._studies.simulated import with_data
 
 _ORDER = ("fvm", "potd", "pdto", "coupled")

@@ -13,10 +13,10 @@ from rtegrad._methods.estimate import STOPS, Estimate, Request, stop_words
 from rtegrad._model.arrays import Array, norm
 from rtegrad._model.problem import Problem
 from rtegrad._model.settings import Solver
+from rtegrad._results.result import Result, Stopwatch, assemble, objective_entries, stopped
+from rtegrad._sampling import purposes
 from rtegrad._scenario.scenario import Scenario
-from rtegrad._studies import purposes
 from rtegrad._studies.reference import Reference, compared_field, find_reference, relative_distance
-from rtegrad._studies.result import Result, Stopwatch, assemble, objective_entries, stopped
 from rtegrad._studies.simulated import with_data
 
 _DEFAULT_REPEATS = 6

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 from rtegrad._methods.dispatch import estimate
 from rtegrad._methods.estimate import Estimate, Request, percent
-from rtegrad._methods.estimator import modelled_path_seconds
 from rtegrad._methods.fvm.scheme import modelled_seconds
 from rtegrad._methods.limits import memory_needed, refusal
+from rtegrad._methods.particles.estimator import modelled_path_seconds
 from rtegrad._model.arrays import Array, norm
 from rtegrad._model.problem import Problem
 from rtegrad._model.settings import Scheme, Solver
-from rtegrad._studies import purposes
+from rtegrad._sampling import purposes
 
 _ORDER = 5
 _REFINEMENTS = (1, 2, 4, 8, 16)

@@ -13,13 +13,13 @@ import numpy as np
 
 from rtegrad._methods.dispatch import estimate
 from rtegrad._methods.estimate import Request, percent
-from rtegrad._methods.estimator import modelled_path_seconds
+from rtegrad._methods.particles.estimator import modelled_path_seconds
 from rtegrad._model.arrays import Array
 from rtegrad._model.objectives import Detectors, Linear, awaits_data
 from rtegrad._model.problem import Experiment, Medium, Problem
+from rtegrad._sampling import purposes
 from rtegrad._sampling.statistics import Measured
 from rtegrad._scenario.scenario import Scenario
-from rtegrad._studies import purposes
 
 _MOST_PATHS = 20_000_000
 _MODELLED_SECONDS = 15.0  # for each experiment

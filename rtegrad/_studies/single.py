@@ -9,8 +9,7 @@ from rtegrad._methods.dispatch import ensure_feasible, estimate
 from rtegrad._methods.estimate import Estimate, PartialEstimate, Request
 from rtegrad._model.arrays import Array
 from rtegrad._model.grid import Grid
-from rtegrad._scenario.scenario import Scenario
-from rtegrad._studies.result import (
+from rtegrad._results.result import (
     Result,
     Stopwatch,
     assemble,
@@ -19,6 +18,7 @@ from rtegrad._studies.result import (
     stopped,
     suffixed,
 )
+from rtegrad._scenario.scenario import Scenario
 from rtegrad._studies.simulated import with_data
 
 

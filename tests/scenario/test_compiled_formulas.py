@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from rtegrad._errors import SettingError
-from rtegrad._scenario.formula import parse_formula
-from rtegrad._scenario.function_fields import FormulaField
+from rtegrad._formulas.fields import FormulaField
+from rtegrad._formulas.parse import parse_formula
 
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 1e-300, 709.7, 710, -720, -745, -800, np.inf, -np.inf, np.nan]
 POINTS = np.hstack(

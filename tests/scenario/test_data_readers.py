@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rtegrad._errors import InputError
-from rtegrad._scenario.array_files import read_array
-from rtegrad._scenario.table_layouts import read_table
-from rtegrad._scenario.text_files import decode
-from rtegrad._scenario.value_checks import Layout
+from rtegrad._files.arrays import read_array
+from rtegrad._files.table_layouts import read_table
+from rtegrad._files.text import decode
+from rtegrad._input.value_checks import Layout
 
 pytestmark = pytest.mark.filterwarnings("error")
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=200)

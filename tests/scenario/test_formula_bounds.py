@@ -5,10 +5,11 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+from rtegrad._formulas import bounds as formula_bounds
+from rtegrad._formulas import parse as formula
+from rtegrad._formulas.bounds import bound
 from rtegrad._model import velocity
 from rtegrad._model.ranges import Range
-from rtegrad._scenario import formula, formula_bounds
-from rtegrad._scenario.formula_bounds import bound
 
 UNARY = [name + "({})" for name, (_, count) in formula.FUNCTIONS.items() if count == 1]
 UNARY += ["-({})", *(f"({{}})^{power}" for power in (2, 3, -1, -2, 1.5, 17, 18, -17))]

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy.special import erf
 
 from rtegrad._errors import InputError, SettingError
-from rtegrad._scenario.formula import parse_formula
-from rtegrad._scenario.function_fields import FormulaField
+from rtegrad._formulas.fields import FormulaField
+from rtegrad._formulas.parse import parse_formula
 
 pytestmark = pytest.mark.filterwarnings("error")
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=200)

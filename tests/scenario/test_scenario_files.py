@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rtegrad._errors import InputError
+from rtegrad._input.spelling import method_name, parse_count, parse_number
 from rtegrad._scenario.bundled import bundled_names, bundled_summary, bundled_text
 from rtegrad._scenario.loading import load, parse_override
-from rtegrad._scenario.schema import Root
-from rtegrad._scenario.spelling import method_name, parse_count, parse_number
+from rtegrad._scenario.schema.keys import Root
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -226,7 +226,7 @@ def test_option_readers():
 
 def test_heavy_libraries_are_imported_late():
     code = (
-        "import sys, rtegrad._scenario.spelling, rtegrad._scenario.bundled\n"
+        "import sys, rtegrad._input.spelling, rtegrad._scenario.bundled\n"
         "assert not {'numpy', 'pydantic'} & set(sys.modules)\n"
         "from rtegrad._scenario.loading import load; load('inverse_1d')\n"
         "assert not {'numba', 'scipy'} & set(sys.modules)"

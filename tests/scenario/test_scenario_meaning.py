@@ -12,7 +12,7 @@ from rtegrad._errors import InputError
 from rtegrad._model.settings import Scheme, Search, Solver
 from rtegrad._model.sources import BeamSource, PointSource
 from rtegrad._scenario.loading import load
-from rtegrad._scenario.schema import Root
+from rtegrad._scenario.schema.keys import Root
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -10,6 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from rtegrad._kernels.simd.lanes import WIDTH, aligned
+from rtegrad._kernels.stencil import Operator, apply_operator
 from rtegrad._methods.fvm.advection import rates_of_change
 from rtegrad._methods.fvm.ordinates import (
     Ordinates,
@@ -22,8 +24,6 @@ from rtegrad._model.grid import Grid
 from rtegrad._model.objectives import PhaseSpace
 from rtegrad._model.problem import Experiment, Problem
 from rtegrad._model.settings import Scheme
-from rtegrad._transport.lanes import WIDTH, aligned
-from rtegrad._transport.stencil import Operator, apply_operator
 
 # For each order: the polynomial's degree, and the largest stable h |v| / dx and h * decay rate.
 STABILITY = {
@@ -89,7 +89,9 @@ class Discretization:
         self.ordinates = Ordinates(directions, np.pad(ordinates.weights, spare))
         self.steps = step_count(problem, scheme)
         self.step = problem.path_length / self.steps
-        self.gradients = np.zeros((2, self.grid.size))  # per unit of |Omega|; `retreat` adds to it
+        self.gradients = np.zeros(
+            (2, self.grid.size)
+        )  # per unit of |Omega|; `adjoint_step` adds to it
         self._degree = STABILITY[scheme.order][0]
         self._pool = pool
         unknowns = self.grid.size * len(self.ordinates.weights)
@@ -128,7 +130,7 @@ class Discretization:
         mean = self.stages(state)[0]
         return self._apply(self._operator, self.step, mean, state), mean
 
-    def retreat(self, adjoint: Array, state: Array, source: Array | None) -> Array:
+    def adjoint_step(self, adjoint: Array, state: Array, source: Array | None) -> Array:
         """The transpose of the step from `state`; `source` is the adjoint of its mean state."""
         total, term = adjoint.copy(), adjoint
         for divisor, stage in enumerate(self.stages(state), 1):

@@ -155,7 +155,7 @@ class _Sweeps:
                 source = np.zeros_like(adjoint)
                 for face in self.faces:
                     face.add_transpose(np.sum(worth * self._gate_shares(step), axis=1), source)
-            adjoint = discrete.retreat(adjoint, state, source)
+            adjoint = discrete.adjoint_step(adjoint, state, source)
             self.report(1 - 2 * step / (3 * discrete.steps))
         rows = discrete.gradients[: len(self.problem.medium.coefficients)]
         gradients = self.omega * np.array([self._coarse(row) for row in rows])

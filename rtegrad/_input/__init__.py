@@ -1,0 +1,1 @@
+"""What all input shares: spellings, limits, and checks on values."""

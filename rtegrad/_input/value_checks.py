@@ -1,0 +1,79 @@
+"""Checks on the values and the shape of an array, wherever it came from."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtegrad._errors import InputError, SettingError
+from rtegrad._input import limits
+from rtegrad._model.arrays import Array
+
+
+def check_values(
+    values: Array, key: str, signed: bool, place: Callable[[int], str], advice: str = ""
+) -> None:
+    """Refuse values that are not finite, or negative unless `signed`. `place` names an index."""
+    lowest = -limits.MAGNITUDE if signed else 0.0
+    # NaN carries through min and max, and fails both comparisons.
+    if values.size == 0 or (values.min() >= lowest and values.max() <= limits.MAGNITUDE):
+        return
+    index = int(np.argmin((values >= lowest) & (values <= limits.MAGNITUDE)))
+    value = float(values.flat[index])
+    if not math.isfinite(value):
+        fault, remedy = "NaN" if math.isnan(value) else "infinite", "Make it finite everywhere."
+    elif value < 0 and not signed:
+        fault, remedy = f"negative ({value:.6g})", "Make it 0 or more everywhere."
+    else:
+        fault, remedy = f"too large ({value:.6g})", f"Keep it within {limits.MAGNITUDE:g}."
+    where = f"the value {place(index)}".rstrip()
+    raise SettingError(key, f"{where} is {fault}. {remedy} {advice}".rstrip())
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The shape that data must have."""
+
+    shape: tuple[int, ...]
+    axes: tuple[str, ...]  # x, y and z, or detector and gate
+    bounds: tuple[tuple[float, float], ...] | None = None  # where the axes are in space
+    bins: int | None = None  # the length of an optional last axis
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        return [self.shape] if self.bins is None else [self.shape, (*self.shape, self.bins)]
+
+    @property
+    def expectation(self) -> str:
+        indices = ", ".join(f"i{axis}" if self.bounds else axis for axis in self.axes)
+        binned = f", or {self.shapes[-1]} with the velocity bins last" if self.bins else ""
+        return f"Expected shape {self.shape}, indexed [{indices}]{binned}."
+
+    def match(self, found: tuple[int, ...]) -> tuple[int, ...] | None:
+        """The shape to read `found` as. A lone row or column has only one order, so either fits."""
+        if found in self.shapes:
+            return found
+        same_size = math.prod(found) == math.prod(self.shape)
+        return self.shape if same_size and _is_line(found) and _is_line(self.shape) else None
+
+    def require(self, found: tuple[int, ...]) -> tuple[int, ...]:
+        shape = self.match(found)
+        if shape is not None:
+            return shape
+        advice = ""
+        if found[::-1] in self.shapes:
+            advice = " Transpose the data."
+        elif math.prod(found) == math.prod(self.shape):
+            advice = " Reshape the data."
+        raise InputError(f"the data have shape {found}. {self.expectation}{advice}")
+
+
+def _is_line(shape: Sequence[int]) -> bool:
+    return sum(length != 1 for length in shape) <= 1
+
+
+def require_real(dtype: np.dtype, layout: Layout) -> None:
+    if dtype.kind not in "biuf":
+        found = "Python objects" if dtype.hasobject else f"of type {dtype.name}"
+        raise InputError(f"the data are {found}. Give real numbers. {layout.expectation}")

@@ -1,0 +1,1 @@
+"""Finding the medium: the inverse problem, and the optimizers."""

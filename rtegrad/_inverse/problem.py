@@ -1,0 +1,148 @@
+"""The function that the optimizers descend, in variables of size about 1."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rtegrad._errors import SettingError
+from rtegrad._inverse import emphasis
+from rtegrad._inverse.regularization import penalty
+from rtegrad._methods.dispatch import estimate
+from rtegrad._methods.estimate import Estimate, Request
+from rtegrad._methods.particles.estimator import typical_path_length
+from rtegrad._model.arrays import Array
+from rtegrad._model.objectives import misfit_of
+from rtegrad._model.problem import Problem
+from rtegrad._model.settings import Search, Solver
+
+_ROUNDING = 2**-22  # of a float32
+_RUNAWAY = 300.0  # times the typical size
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    estimate: Estimate
+    total: float  # J with its penalty
+    slope: Array  # the L2 gradient, in the variables, of what is minimized
+    noise: Array  # one draw of the slope's error
+
+
+State = dict[str, Array]  # of an optimizer: with `variables`, `next` and `history`
+Finished = Callable[[State, Evaluation], State]  # hears of each iteration, and adds the best yet
+
+
+def check_start(problem: Problem, search: Search) -> None:
+    for name, (low, high) in zip(search.unknowns, search.bounds, strict=True):
+        values = problem.medium.coefficients[name]
+        if values.min() < low * (1 - _ROUNDING) or values.max() > high * (1 + _ROUNDING):
+            raise SettingError(
+                "optimize.bounds",
+                f"the starting {name} runs from {values.min():.6g} to {values.max():.6g}, outside "
+                f"[{low:g}, {high:g}]. Widen the bounds, or change medium.{name}.",
+            )
+
+
+class InverseProblem:
+    """Variables are the unknown fields over their typical sizes, shaped (unknowns, *cells).
+
+    `origin` holds the fields to begin at and to take those sizes from, if not the problem's own.
+    """
+
+    def __init__(self, problem: Problem, search: Search, origin: Array | None = None) -> None:
+        self.problem = problem
+        self.search = search
+        self.sign = 1.0 if search.goal == "minimize" else -1.0
+        self._rows = [list(problem.medium.coefficients).index(name) for name in search.unknowns]
+        self._start = np.array([problem.medium.coefficients[name] for name in search.unknowns])
+        shape = (-1, *[1] * problem.grid.dimension)
+        self._low, self._high = (
+            np.reshape(ends, shape) for ends in zip(*search.bounds, strict=True)
+        )
+        # A coefficient matters once a path meets about half an optical depth of it.
+        self.least_size = 0.5 / typical_path_length(problem)
+        self.moved = origin is not None
+        origin = self._start if origin is None else origin
+        means = origin.mean(axis=tuple(range(1, origin.ndim)), keepdims=True)
+        sizes = np.maximum(means, self.least_size)
+        room = (self._high - self._low) / 2
+        self._sizes = np.where(room > 0, np.minimum(sizes, room), sizes)
+        self.low, self.high = self._low / self._sizes, self._high / self._sizes
+        self.start = self.variables(origin)
+        self.misfits = [misfit_of(one.objective, problem.grid) for one in problem.experiments]
+        self.fits_data = self.sign > 0 and all(self.misfits)  # so that J is at least 0
+        self.in_the_dark = sum(one.value(0 * one.target) for one in self.misfits if one)
+
+    def variables(self, fields: Array) -> Array:
+        return np.clip(fields / self._sizes, self.low, self.high)
+
+    def misfit(self, measurements: Iterable[Array]) -> float:
+        """J with the noise of the measurements left in it, so that it is never negative."""
+        pairs = zip(self.misfits, measurements, strict=True)
+        return sum(one.value(measurement) for one, measurement in pairs if one)
+
+    def fields(self, variables: Array) -> dict[str, Array]:
+        values = np.clip(variables * self._sizes, self._low, self._high)
+        return dict(zip(self.search.unknowns, values, strict=True))
+
+    def problem_at(self, variables: Array) -> Problem:
+        fields = self.problem.medium.coefficients | self.fields(variables)
+        medium = replace(
+            self.problem.medium, sigma=fields["sigma"], absorption=fields.get("absorption")
+        )
+        return replace(self.problem, medium=medium)
+
+    def penalty(self, variables: Array) -> tuple[float, Array]:
+        """The weighted penalty, and its gradient in the fields."""
+        search, grid = self.search, self.problem.grid
+        if search.weight == 0:
+            return 0.0, np.zeros_like(variables)
+        terms = [
+            penalty(search.regularization, values, start, size.item(), grid)
+            for values, start, size in zip(
+                variables * self._sizes, self._start, self._sizes, strict=True
+            )
+        ]
+        values, gradients = zip(*terms, strict=True)
+        return search.weight * sum(values), search.weight * np.array(gradients)
+
+    def penalty_slope(self, variables: Array) -> Array:
+        return self.penalty(variables)[1] * self._sizes
+
+    def evaluate(
+        self, variables: Array, solver: Solver, request: Request, ratios: Array | None = None
+    ) -> Evaluation:
+        """With the readings' log `ratios` to the data, the slope is that of their logarithms."""
+        problem = self.problem_at(variables)
+        if ratios is not None and ratios.any():
+            found = estimate(emphasis.emphasized(problem, ratios), solver, request.whole())
+            found = replace(found, objective=emphasis.plain_objective(problem, found))
+        else:
+            found = estimate(problem, solver, request.whole())
+        assert found.objective is not None and found.gradient is not None
+        cost, cost_gradient = self.penalty(variables)
+        slope = self.sign * found.gradient.cells.value[self._rows] + cost_gradient
+        return Evaluation(
+            found,
+            float(found.objective.value) + self.sign * cost,
+            slope * self._sizes,
+            found.gradient.noise[self._rows] * self._sizes,
+        )
+
+    def smoothed(self, fields: Array, share: float) -> Array:
+        """The fields under a Gaussian whose width is a share of the search's smoothing length."""
+        from scipy.ndimage import gaussian_filter
+
+        grid = self.problem.grid
+        cells = np.minimum(share * self.search.smoothing / grid.spacing, grid.cells)
+        modes = ["wrap" if periodic else "reflect" for periodic in grid.periodic]
+        return np.array([gaussian_filter(field, cells, mode=modes) for field in fields])
+
+    def runs_away(self, variables: Array) -> bool:
+        """Whether sigma, with no upper bound, has grown so large that each estimate is dear."""
+        unbounded = self.search.unknowns[0] == "sigma" and np.isinf(self.high[0]).all()
+        return bool(unbounded and variables[0].max() > _RUNAWAY)
+
+    def free(self, variables: Array, slope: Array) -> Array:
+        """Where descending does not push a variable against its bound."""
+        return ~(((variables <= self.low) & (slope > 0)) | ((variables >= self.high) & (slope < 0)))

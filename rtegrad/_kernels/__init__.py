@@ -1,0 +1,1 @@
+"""Compiled kernels: one set for all dimensions."""

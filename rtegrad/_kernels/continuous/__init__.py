@@ -1,0 +1,1 @@
+"""Paths in continuous time."""

@@ -1,0 +1,164 @@
+"""Drawing particles from a source."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rtegrad._kernels.compiling import kernel
+from rtegrad._kernels.scattering import direction_at
+from rtegrad._kernels.simd.lanes import WIDTH, aligned, lane_numbers, store, to_index
+from rtegrad._kernels.simd.streams import GAMMA, draw, uniform
+from rtegrad._kernels.tallies import weigh
+from rtegrad._kernels.world import Particles, World
+from rtegrad._model import velocity
+from rtegrad._model.arrays import Array
+from rtegrad._model.beam_spot import spot_axes
+from rtegrad._model.fields import PointValues
+from rtegrad._model.grid import Grid
+from rtegrad._model.source_map import SourceMap, map_source
+from rtegrad._model.sources import BeamSource, FieldSource, Source
+
+# 2^64 over the plastic number and over its square: in two coordinates, what GAMMA is in one.
+_PLASTIC = (np.uint64(0xC13FA9A902A6328F), np.uint64(0x91E10DA5C79E7B1D))
+_BLOCK = 512  # points that are drawn together, in the first-level cache
+
+
+class BoxTable(NamedTuple):
+    """Boxes laid end to end on [0, 1], each as long as its probability."""
+
+    axes: tuple[int, ...]
+    ends: Array
+    rows: Array  # for each box: its low corner, its sizes, and its volume over its probability
+
+
+@dataclass(frozen=True, eq=False)
+class FieldLauncher:
+    field: PointValues
+    boxes: BoxTable  # of positions, and of the direction's coordinates if f_in depends on them
+    mass: float | None
+
+    def launch(self, world: World, keys: Array, count: int) -> tuple[Particles, float]:
+        dimension, drawn = len(world.axes), _padded(count)
+        rows = aligned(2 * dimension + 1, drawn)
+        points, directions, masses = rows[:dimension], rows[dimension:-1], rows[-1]
+        coordinates = rows[: len(self.boxes.axes)]
+        _draw_points(self.boxes, keys[0], coordinates, masses, np.empty(_BLOCK, np.int64))
+        if len(coordinates) == dimension:
+            total = weigh(masses, self.field(points))
+            _draw_directions(world, keys[1], directions)
+        else:
+            directions[:] = velocity.directions_at(dimension, coordinates[dimension:])
+            total = weigh(masses, self.field(points, directions))
+        scale = velocity.measure(dimension) * count / drawn
+        if self.mass is not None and count >= 16 and total > 0:
+            scale = self.mass * count / total
+        masses *= scale
+        return Particles(points, directions, masses), total * scale
+
+
+@dataclass(frozen=True, eq=False)
+class SpotLauncher:
+    """A point or a beam."""
+
+    grid: Grid
+    position: Array
+    direction: Array | None
+    spot: Array
+    mass: float
+
+    def launch(self, world: World, keys: Array, count: int) -> tuple[Particles, float]:
+        drawn = _padded(count)
+        points = np.repeat(self.position[:, None], drawn, axis=1)
+        if self.spot.any():
+            points = self._over_spot(points, np.random.default_rng(keys[0]))
+        directions, total = aligned(len(points), drawn), self.mass * count
+        if self.direction is None:
+            _draw_directions(world, keys[1], directions)
+        else:
+            directions[:] = self.direction[:, None]
+        return Particles(points, directions, np.full(drawn, total / drawn)), total
+
+    def _over_spot(self, points: Array, random: np.random.Generator) -> Array:
+        units = random.random((self.spot.shape[1], points.shape[1]))
+        on_disc = velocity.directions_at(len(units), units[:1])
+        if len(units) == 2:
+            on_disc *= np.sqrt(units[1])
+        low, extent = self.grid.low[:, None], self.grid.extent[:, None]
+        offsets = points + np.einsum("ij,jn->in", self.spot, on_disc) - low
+        periodic = np.array(self.grid.periodic)[:, None]
+        return low + np.where(periodic, offsets % extent, np.clip(offsets, 0, extent))
+
+
+Launcher = FieldLauncher | SpotLauncher
+
+
+@functools.lru_cache(maxsize=8)
+def build_launcher(source: Source, grid: Grid) -> Launcher:
+    """A launch of `count` fills whole lanes. Its mass estimates `count` times the source's."""
+    if isinstance(source, FieldSource):
+        found = map_source(source.field, grid)
+        assert found is not None  # loading refuses a source with no mass
+        return FieldLauncher(source.field.for_sampling(), _box_table(found, grid), found.mass)
+    position, mass = np.array(source.position, dtype=float), float(source.mass)
+    if isinstance(source, BeamSource):
+        direction = np.array(source.direction, dtype=float)
+        return SpotLauncher(grid, position, direction, spot_axes(source, grid), mass)
+    return SpotLauncher(grid, position, None, np.zeros((grid.dimension, 0)), mass)
+
+
+def _padded(count: int) -> int:
+    return count + -count % WIDTH
+
+
+def _box_table(boxes: SourceMap, grid: Grid) -> BoxTable:
+    angles = (0, len(boxes.low) - grid.dimension)
+    low, extent = np.pad(grid.low, angles), np.pad(grid.extent, angles, constant_values=1)
+    size = boxes.size * extent[:, None]
+    corner = low[:, None] + boxes.low * extent[:, None]
+    rows = np.vstack([corner, size, size.prod(axis=0) / boxes.probability])
+    ends = np.cumsum(boxes.probability)
+    ends[-1] = np.inf
+    return BoxTable(tuple(range(len(low))), ends, np.ascontiguousarray(rows.T))
+
+
+@kernel
+def _draw_points(
+    table: BoxTable, key: np.uint64, points: Array, shares: Array, marks: Array
+) -> None:
+    """Systematic sampling: point n is in the box at (n + offset) / count. `marks` is scratch."""
+    axes, count = len(table.axes), len(shares)
+    offset, box = uniform(draw(key, axes)), 0
+    for first in range(0, count, len(marks)):
+        size = min(len(marks), count - first)
+        for n in range(size):
+            marks[n] = 0
+        for marked in range(box, len(table.ends)):
+            following = table.ends[np.uint64(marked)] * count + offset
+            if following >= first + size:
+                break
+            marks[np.uint64(np.int64(following) - first)] = marked + 1
+        for axis in range(axes):
+            streams = draw(key, axis) + to_index(lane_numbers()) * GAMMA
+            for n in range(first, first + size, WIDTH):
+                store(points, axis * count + n, uniform(draw(streams, n)))
+        for n in range(size):
+            box = max(box, marks[n])
+            row, at = table.rows[np.uint64(box)], np.uint64(first + n)
+            for axis in range(axes):
+                points[axis, at] = row[axis] + row[axes + axis] * points[axis, at]
+            shares[at] = row[2 * axes]
+
+
+@kernel
+def _draw_directions(world: World, key: np.uint64, directions: Array) -> None:
+    """A Kronecker sequence under a random shift, so that neighbours head different ways."""
+    count = directions.shape[1]
+    steps = _PLASTIC if len(world.axes) == 3 else (GAMMA, GAMMA)
+    for n in range(0, count, WIDTH):
+        numbers = to_index(lane_numbers() + n)
+        first = uniform(numbers * steps[0] + draw(key, 0))
+        direction = direction_at(world, first, uniform(numbers * steps[1] + draw(key, 1)))
+        for axis in range(len(world.axes)):
+            store(directions, axis * count + n, direction[axis])

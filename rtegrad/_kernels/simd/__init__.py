@@ -1,0 +1,1 @@
+"""Eight numbers at once: the vector type, random streams and elementary functions."""

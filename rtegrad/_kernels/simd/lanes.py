@@ -1,0 +1,273 @@
+"""Eight numbers as one value in compiled code, so that eight paths advance in one instruction.
+
+LLVM does not vectorize a walk through cells by itself. This gives Numba LLVM's vector type,
+which LLVM maps to whatever the processor has. Lanes hold float64, uint64 or bool. Operators
+work lane by lane and take a plain number as eight of it. The arithmetic functions here take
+plain numbers too, so one formula serves for both.
+"""
+
+import ctypes
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+from rtegrad._kernels.compiling import inlined
+from rtegrad._model.arrays import Array
+
+Lanes: TypeAlias = Any  # exists only inside kernels
+WIDTH = 8
+_INDEX = ir.IntType(32)
+_ELEMENTS = {
+    types.float64: ir.DoubleType(),
+    types.uint64: ir.IntType(64),
+    types.bool_: ir.IntType(1),
+}
+
+
+def aligned(*shape: int) -> Array:
+    """An empty float64 array that starts on a cache line, so that no lanes straddle two."""
+    size = math.prod(shape)
+    padded = np.empty(size + WIDTH)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(padded.data)) // 8 % WIDTH
+    return padded[start : start + size].reshape(shape)
+
+
+class _LanesType(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"lanes({dtype})")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, ir.VectorType(_ELEMENTS[numba_type.dtype], WIDTH))
+
+
+_REALS, _BITS, _MASK = map(_LanesType, _ELEMENTS)
+
+
+def _common(*kinds: Any) -> Any:
+    """The type of an operation's result: that of its lanes, or else float64."""
+    return next((kind for kind in kinds if isinstance(kind, _LanesType)), types.float64)
+
+
+def _like(kind: Any, dtype: Any) -> Any:
+    return _LanesType(dtype) if isinstance(kind, _LanesType) else dtype
+
+
+def _converted(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> Any:
+    if kind == wanted or not isinstance(wanted, _LanesType):
+        return context.cast(builder, value, kind, wanted)
+    empty = context.get_value_type(wanted)(ir.Undefined)
+    first = builder.insert_element(
+        empty, context.cast(builder, value, kind, wanted.dtype), _INDEX(0)
+    )
+    return builder.shuffle_vector(first, empty, ir.VectorType(_INDEX, WIDTH)(None))
+
+
+def _define(
+    operations: list[Any], builds: dict[Any, Callable[..., Any]], result: Any = None
+) -> None:
+    """Give lanes a binary operator, with a builder of its instruction for each type of lanes."""
+
+    class Template(AbstractTemplate):
+        def generic(self, arguments: tuple[Any, ...], _: Any) -> Any:
+            common = _common(*arguments)
+            fitting = all(
+                kind == common or isinstance(kind, types.Number | types.Boolean)
+                for kind in arguments
+            )
+            return (result or common)(*arguments) if common in builds and fitting else None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        common = _common(*signature.args)
+        pairs = zip(values, signature.args, strict=True)
+        return builds[common](builder, *(_converted(context, builder, *p, common) for p in pairs))
+
+    for operation in operations:
+        infer_global(operation)(type("Template", (Template,), {}))
+        lower_builtin(operation, _LanesType, _LanesType)(lower)
+        for plain in (types.Number, types.Boolean):
+            lower_builtin(operation, _LanesType, plain)(lower)
+            lower_builtin(operation, plain, _LanesType)(lower)
+
+
+def _instruction(name: str, **options: Any) -> Callable[..., Any]:
+    return lambda builder, left, right: getattr(builder, name)(left, right, **options)
+
+
+def _comparison(sign: str) -> Callable[..., Any]:
+    return lambda builder, left, right: builder.fcmp_ordered(sign, left, right)
+
+
+for _name, _real in {"add": "fadd", "sub": "fsub", "mul": "fmul"}.items():
+    _define(
+        [getattr(operator, _name), getattr(operator, f"i{_name}")],
+        {_REALS: _instruction(_real, flags=("contract",)), _BITS: _instruction(_name)},
+    )
+_define([operator.truediv], {_REALS: _instruction("fdiv")})
+_define([operator.rshift], {_BITS: _instruction("lshr")})
+for _name in ("and_", "or_", "xor"):
+    _define([getattr(operator, _name)], dict.fromkeys((_BITS, _MASK), _instruction(_name)))
+for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
+    _define([getattr(operator, _name)], {_REALS: _comparison(_sign)}, _MASK)
+_define([operator.ne], {_BITS: lambda builder, *pair: builder.icmp_unsigned("!=", *pair)}, _MASK)
+
+
+def _call(builder: Any, name: str, returns: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(returns, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def _unary(build: Callable[..., Any], dtype: Any) -> Any:
+    def typed(_: Any, value: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return build(builder, values[0], context.get_value_type(signature.return_type))
+
+        return _like(value, dtype)(value), lower
+
+    return intrinsic(typed)
+
+
+def _math(name: str) -> Any:
+    def build(builder: Any, value: Any, kind: Any) -> Any:
+        suffix = f"v{WIDTH}f64" if isinstance(kind, ir.VectorType) else "f64"
+        return _call(builder, f"llvm.{name}.{suffix}", kind, value)
+
+    return _unary(build, types.float64)
+
+
+absolute, floor, sqrt = _math("fabs"), _math("floor"), _math("sqrt")
+to_real = _unary(ir.IRBuilder.sitofp, types.float64)  # of an integer below 2^63
+to_index = _unary(ir.IRBuilder.fptosi, types.uint64)
+real_from_bits = _unary(ir.IRBuilder.bitcast, types.float64)
+bits_of = _unary(ir.IRBuilder.bitcast, types.uint64)
+
+
+@intrinsic
+def broadcast(_: Any, value: Any) -> Any:
+    """Eight of a float64, a uint64 or a bool."""
+    wanted = _LanesType(value)
+    return wanted(value), lambda c, b, s, v: _converted(c, b, v[0], s.args[0], wanted)
+
+
+@intrinsic
+def lane_numbers(_: Any) -> Any:
+    return _REALS(), lambda c, b, s, v: c.get_value_type(_REALS)(list(map(float, range(WIDTH))))
+
+
+@intrinsic
+def where(_: Any, condition: Any, yes: Any, no: Any) -> Any:
+    common = _common(yes, no, _like(condition, types.float64))
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values[1:], signature.args[1:], strict=True)
+        return builder.select(values[0], *(_converted(context, builder, *p, common) for p in pairs))
+
+    return common(condition, yes, no), lower
+
+
+@intrinsic
+def lane_bits(_: Any, mask: Any) -> Any:
+    """An integer with a bit for each true lane."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.zext(builder.bitcast(values[0], ir.IntType(WIDTH)), ir.IntType(64))
+
+    return types.int64(mask), lower
+
+
+@intrinsic
+def pick(_: Any, values: Any, lane: Any) -> Any:
+    return values.dtype(values, lane), lambda c, b, s, v: b.extract_element(*v)
+
+
+@inlined
+def total_of(values: Lanes) -> float:
+    total = 0.0
+    for lane in range(WIDTH):
+        total += pick(values, lane)
+    return total
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
+
+
+def _lanes_at(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    pointer = ir.VectorType(
+        ir.DoubleType() if kind.dtype == types.float64 else ir.IntType(64), WIDTH
+    )
+    return builder.bitcast(_address(context, builder, kind, array, offset), pointer.as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any) -> Any:
+    """Eight entries of a contiguous array of 64-bit numbers, from a flat offset."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = _lanes_at(context, builder, array, *values)
+        return builder.load(pointer, align=8, typ=context.get_value_type(signature.return_type))
+
+    return (_REALS if array.dtype == types.float64 else _BITS)(array, offset), lower
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _lanes_at(context, builder, array, *values[:2]), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, offset, lanes), lower
+
+
+@intrinsic
+def gather(_: Any, array: Any, offsets: Any) -> Any:
+    """The entries of a contiguous float64 array at eight flat offsets, which must be valid."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = context.get_value_type(_REALS)(ir.Undefined)
+        for lane in map(_INDEX, range(WIDTH)):
+            offset = builder.extract_element(values[1], lane)
+            entry = builder.load(_address(context, builder, array, values[0], offset))
+            result = builder.insert_element(result, entry, lane)
+        return result
+
+    return _REALS(array, offsets), lower
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start fetching the entry at a flat offset into the second-level cache. Any offset is safe."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, array, *values), cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(_INDEX, (0, 2, 1)))
+        return context.get_dummy_value()
+
+    return types.none(array, offset), lower
+
+
+@intrinsic
+def add_pair(_: Any, array: Any, offset: Any, first: Any, second: Any) -> Any:
+    """Add two numbers to neighbouring entries of a contiguous float64 array, in one store."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.VectorType(ir.DoubleType(), 2)
+        pair = builder.insert_element(kind(ir.Undefined), values[2], _INDEX(0))
+        pair = builder.insert_element(pair, values[3], _INDEX(1))
+        pointer = builder.bitcast(_address(context, builder, array, *values[:2]), kind.as_pointer())
+        builder.store(
+            builder.fadd(builder.load(pointer, align=8, typ=kind), pair), pointer, align=8
+        )
+        return context.get_dummy_value()
+
+    return types.none(array, offset, types.float64, types.float64), lower

@@ -1,0 +1,90 @@
+"""The finite-volume operator, on a state shaped (cells, velocities), the last in whole lanes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtegrad._kernels.compiling import inlined, kernel
+from rtegrad._kernels.simd.lanes import WIDTH, Lanes, broadcast, load, store, total_of
+from rtegrad._model.arrays import Array
+
+
+class Operator(NamedTuple):
+    """Advection has one row for each index along each axis, the axes end to end."""
+
+    cells: tuple[int, int, int]
+    dimension: int
+    row_starts: Array  # each row's taps
+    offsets: Array  # from a cell to its tap's cell
+    coefficients: Array  # (taps, velocities)
+    sigma: Array
+    absorption: Array
+    weights: Array
+    scattering: Array  # (velocities, velocities), or empty where scattering is isotropic
+
+
+@kernel
+def apply_operator(
+    operator: Operator,
+    step: float,
+    state: Array,
+    base: Array | None,
+    out: Array,
+    partner: Array | None,
+    gradients: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """out = base + step * A state, on the cells from `start` to `stop`.
+
+    With a `partner`, also add step * <partner, dA/dc state> to each coefficient's gradient.
+    """
+    nx, ny, nz = operator.cells
+    velocities, weights, starts = state.shape[1], operator.weights, operator.row_starts
+    column, iz = divmod(start, nz)
+    ix, iy = divmod(column, ny)
+    for cell in range(start, stop):
+        here = cell * velocities
+        mean = scattered = kept = broadcast(0.0)
+        if len(operator.scattering) == 0:
+            for v in range(0, velocities, WIDTH):
+                mean += load(weights, v) * load(state, here + v)
+            mean = broadcast(total_of(mean))
+        rows = (ix, nx + iy, nx + ny + iz)
+        for v in range(0, velocities, WIDTH):
+            own = load(state, here + v)
+            collision = mean - own + _scattered_in(operator, state, cell, v)
+            if partner is not None:
+                weighted = load(weights, v) * load(partner, here + v)
+                scattered, kept = scattered + weighted * collision, kept + weighted * own
+            change = operator.sigma[cell] * collision - operator.absorption[cell] * own
+            for axis in range(operator.dimension):
+                flow = broadcast(0.0)
+                for tap in range(starts[rows[axis]], starts[rows[axis] + 1]):
+                    neighbour = load(
+                        state, (cell + operator.offsets[np.uint64(tap)]) * velocities + v
+                    )
+                    flow += load(operator.coefficients, tap * velocities + v) * neighbour
+                change += flow
+            if base is None:
+                store(out, here + v, step * change)
+            else:
+                store(out, here + v, step * change + load(base, here + v))
+        if partner is not None:
+            gradients[0, cell] += step * total_of(scattered)
+            gradients[1, cell] -= step * total_of(kept)
+        iz += 1
+        if iz == nz:
+            iy, iz = iy + 1, 0
+            if iy == ny:
+                ix, iy = ix + 1, 0
+
+
+@inlined
+def _scattered_in(operator: Operator, state: Array, cell: int, v: int) -> Lanes:
+    """Eight entries of state[cell] @ scattering, in two sums that need not wait for each other."""
+    count, even, odd = len(operator.scattering), broadcast(0.0), broadcast(0.0)
+    for source in range(0, count, 2):
+        even += state[cell, source] * load(operator.scattering, source * count + v)
+        odd += state[cell, source + 1] * load(operator.scattering, (source + 1) * count + v)
+    return even + odd

@@ -1,0 +1,1 @@
+"""Paths in the paper's time steps."""

@@ -1,0 +1,141 @@
+"""Adding up what paths leave behind."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtegrad._kernels.compiling import inlined, kernel
+from rtegrad._kernels.simd.lanes import WIDTH, bits_of, broadcast, load, store, total_of
+from rtegrad._kernels.world import Ends, World
+from rtegrad._model.arrays import Array
+
+# Whatever the rounding, a detector reads its rim, and a gate the moment at which it opens.
+_TIE = 1 + 1e-7
+
+
+class Sensors(NamedTuple):
+    positions: Array
+    radii: Array
+    gates: Array  # edges, as lengths of path
+
+
+@kernel
+def deposit(places: Array, amounts: Array, totals: Array) -> None:
+    for n in range(len(places)):
+        totals[np.uint64(places[n])] += amounts[n]
+
+
+@kernel
+def weigh(values: Array, weights: Array) -> float:
+    """Multiply whole lanes of values by their weights, in place, and return their sum."""
+    total = broadcast(0.0)
+    for n in range(0, len(values), WIDTH):
+        weighed = load(values, n) * load(weights, n)
+        store(values, n, weighed)
+        total += weighed
+    return total_of(total)
+
+
+@kernel
+def look_up(table: Array, entries: Array, masses: Array | None, payoffs: Array) -> None:
+    for n in range(len(entries)):
+        payoffs[n] = table[np.uint64(entries[n])]
+        if masses is not None:
+            payoffs[n] *= masses[n]
+
+
+@inlined
+def count_size(value: float, sizes: Array) -> None:
+    sizes[(bits_of(value) >> np.uint64(52)) & np.uint64(len(sizes) - 1)] += 1
+
+
+@kernel
+def count_sizes(values: Array, sizes: Array) -> None:
+    """Count the values by their binary exponents. Zeros go in the first entry."""
+    for n in range(len(values)):
+        count_size(values[n], sizes)
+
+
+@kernel
+def detect(
+    world: World,
+    sensors: Sensors,
+    ends: Ends,
+    masses: Array,
+    worth: Array,
+    readings: Array,
+    moments: Array,
+    unit: float,
+    payoffs: Array,
+) -> None:
+    """Add the masses to the readings that they reach, and give each path those readings' worth.
+
+    Each reading's `moments` get the powers 0, 1, 2 and 4 of the masses, in the given unit.
+    """
+    gates = sensors.gates
+    for n in range(len(masses)):
+        payoffs[n] = 0.0
+        length = ends.lengths[n]
+        if ends.places[n] < len(world.sigma):
+            continue
+        if length * _TIE < gates[0] or length > gates[-1] * _TIE:
+            continue
+        gate, beyond = 0, len(gates) - 1
+        while beyond - gate > 1:
+            middle = (gate + beyond) // 2
+            gate, beyond = (middle, beyond) if gates[middle] <= length * _TIE else (gate, middle)
+        for sensor in range(len(sensors.radii)):
+            square = 0.0
+            for axis in range(len(world.axes)):
+                apart = abs(ends.points[axis, n] - sensors.positions[sensor, axis])
+                if world.periodic[axis]:
+                    extent = world.cells[axis] * world.spacing[axis]
+                    apart -= extent * np.rint(apart / extent)
+                square += apart * apart
+            if square <= (sensors.radii[sensor] * _TIE) ** 2:
+                readings[sensor, gate] += masses[n]
+                payoffs[n] += worth[sensor, gate]
+                weight = masses[n] / unit
+                moments[sensor, gate, 0] += 1
+                moments[sensor, gate, 1] += weight
+                moments[sensor, gate, 2] += weight**2
+                moments[sensor, gate, 3] += weight**4
+
+
+@kernel
+def velocity_quadratures(
+    tables: tuple[Array, ...], pooled: Array, sums: Array, results: Array
+) -> None:
+    """Add, for each cell, the sum over time of mass * (mean payoff over velocity) - payoff.
+
+    Tables are shaped (slots, bins, 2 * cells). Row k of `results` is from all tables but the
+    k-th, and the last is from all. Each bin that holds any mass counts equally. `pooled` is
+    scratch shaped like one slot, and `sums` scratch shaped (4, cells).
+    """
+    slots, bins, entries = tables[0].shape
+    masses, payoffs, means, filled = sums[0], sums[1], sums[2], sums[3]
+    for slot in range(slots):
+        for n in range(bins):
+            whole = pooled[n]
+            for k in range(len(tables)):
+                part = tables[k][slot, n]
+                for entry in range(entries):
+                    whole[entry] = part[entry] + (whole[entry] if k else 0.0)
+        for k in range(len(results)):
+            share = 1.0 if k < len(tables) else 0.0
+            for cell in range(len(masses)):
+                masses[cell] = payoffs[cell] = means[cell] = filled[cell] = 0.0
+            for n in range(bins):
+                whole, part = pooled[n], tables[min(k, len(tables) - 1)][slot, n]
+                for cell in range(len(masses)):
+                    mass = whole[2 * cell] - share * part[2 * cell]
+                    payoff = whole[2 * cell + 1] - share * part[2 * cell + 1]
+                    holds = mass > 1e-9 * whole[2 * cell]  # more than a difference's rounding
+                    mean = payoff / mass
+                    masses[cell] += mass
+                    payoffs[cell] += payoff
+                    means[cell] += mean if holds else 0.0
+                    filled[cell] += 1.0 if holds else 0.0
+            for cell in range(len(masses)):
+                term = masses[cell] * means[cell] / filled[cell] - payoffs[cell]
+                results[k, cell] += term if filled[cell] > 0 else 0.0

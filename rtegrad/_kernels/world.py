@@ -1,0 +1,218 @@
+"""The box, the medium and the particles, laid out for the kernels.
+
+Every vector has three components inside a kernel. The dimension is the length of `World.axes`,
+which the compiler knows, so it drops the work on the axes that a problem lacks.
+"""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from rtegrad._kernels.compiling import inlined
+from rtegrad._kernels.simd.lanes import (
+    Lanes,
+    aligned,
+    broadcast,
+    floor,
+    load,
+    store,
+    to_index,
+    where,
+)
+from rtegrad._model.arrays import Array
+from rtegrad._model.grid import FACE_TOLERANCE, Grid
+from rtegrad._model.problem import Problem
+
+Vector: TypeAlias = tuple[Lanes, Lanes, Lanes]
+
+_WIDEST_CLEARANCE = 16  # cells
+_DENSE_CELL = 2.0  # mean free paths
+
+
+class World(NamedTuple):
+    axes: tuple[int, ...]
+    cells: tuple[int, ...]
+    periodic: tuple[bool, ...]
+    low: tuple[float, ...]
+    spacing: tuple[float, ...]
+    cells_per_length: tuple[float, ...]
+    sigma: Array  # these three are flat
+    absorption: Array
+    clearance: Array
+    anisotropy: float
+    absorbs: bool
+    uniform: bool
+    leaps: bool  # enough cells have a clearance for it to be worth reading
+    dense: bool  # most flights end in the cell where they start
+    length: float  # of a path that lasts until the final time
+
+
+class Particles(NamedTuple):
+    """Where paths start. Their number is a multiple of the lanes' width."""
+
+    points: Array  # (dimension, n)
+    directions: Array
+    masses: Array
+
+
+class Ends(NamedTuple):
+    """Where paths end: at the final time, or on leaving the box.
+
+    Storing them costs as much as a short flight, so parts that nobody reads are left empty.
+    """
+
+    points: Array
+    directions: Array
+    survival: Array  # the share of the mass that was not absorbed
+    lengths: Array
+    places: Array  # a cell, or the number of cells plus a face
+
+    @classmethod
+    def empty(cls, dimension: int, count: int, parts: "EndParts") -> "Ends":
+        points, directions = dimension * parts.points, dimension * parts.directions
+        rows = aligned(points + directions + parts.survival + parts.lengths + 1, count)
+        return cls(
+            rows[:points],
+            rows[points : points + directions],
+            rows[points + directions, : count * parts.survival],
+            rows[-1 - parts.lengths, : count * parts.lengths],
+            rows[-1].view(np.int64),
+        )
+
+
+class EndParts(NamedTuple):
+    """Which parts of the ends to keep, besides the places."""
+
+    points: bool = True
+    directions: bool = True
+    survival: bool = True
+    lengths: bool = True
+
+
+def build_world(problem: Problem) -> World:
+    grid, medium = problem.grid, problem.medium
+    absorption = np.zeros(grid.cells) if medium.absorption is None else medium.absorption
+    uniform = bool(np.ptp(medium.sigma) == 0 and np.ptp(absorption) == 0)
+    clearance = np.zeros(grid.cells) if uniform else _clearance(grid, medium.sigma, absorption)
+    missing = 3 - grid.dimension
+    return World(
+        axes=tuple(range(grid.dimension)),
+        cells=tuple(map(int, grid.cells)) + (1,) * missing,
+        periodic=tuple(map(bool, grid.periodic)) + (True,) * missing,
+        low=tuple(grid.low.tolist()) + (0.0,) * missing,
+        spacing=tuple(grid.spacing.tolist()) + (1.0,) * missing,
+        cells_per_length=tuple((grid.cells / grid.extent).tolist()) + (0.0,) * missing,
+        sigma=medium.sigma.flatten(),
+        absorption=absorption.flatten(),
+        clearance=clearance.flatten(),
+        anisotropy=float(medium.anisotropy),
+        absorbs=bool(absorption.any()),
+        uniform=uniform,
+        leaps=bool(np.mean(clearance) > grid.spacing.min()),
+        dense=bool(np.median(medium.sigma) * grid.spacing.min() > _DENSE_CELL),
+        length=float(problem.path_length),
+    )
+
+
+def _clearance(grid: Grid, sigma: Array, absorption: Array) -> Array:
+    """How far a particle can fly from anywhere in each cell and meet no change and no wall."""
+    clear = np.ones(grid.cells, dtype=bool)
+    rings = np.zeros(grid.cells)
+    for ring in range(_WIDEST_CLEARANCE):
+        for axis, periodic in enumerate(grid.periodic):
+            neighbours = np.roll(clear, 1, axis) & np.roll(clear, -1, axis)
+            if ring == 0:
+                for values in (sigma, absorption):
+                    neighbours &= np.roll(values, 1, axis) == values
+                    neighbours &= np.roll(values, -1, axis) == values
+                if not periodic:
+                    np.moveaxis(neighbours, axis, 0)[[0, -1]] = False
+            clear &= neighbours
+        if not clear.any():
+            break
+        rings += clear
+    return rings * grid.spacing.min()
+
+
+@inlined
+def smaller(left: Lanes, right: Lanes) -> Lanes:
+    return where(left < right, left, right)
+
+
+@inlined
+def larger(left: Lanes, right: Lanes) -> Lanes:
+    return where(left > right, left, right)
+
+
+@inlined
+def load_vectors(world: World, rows: Array, first: int) -> Vector:
+    """Eight columns of an array shaped (dimension, n)."""
+    dimension, count = len(world.axes), rows.shape[1]
+    return (
+        load(rows, first),
+        load(rows, count + first) if dimension > 1 else broadcast(0.0),
+        load(rows, 2 * count + first) if dimension > 2 else broadcast(0.0),
+    )
+
+
+@inlined
+def in_cell_units(world: World, point: Vector) -> Vector:
+    low, scale = world.low, world.cells_per_length
+    return (
+        (point[0] - low[0]) * scale[0],
+        (point[1] - low[1]) * scale[1],
+        (point[2] - low[2]) * scale[2],
+    )
+
+
+@inlined
+def choose(condition: Lanes, yes: Vector, no: Vector) -> Vector:
+    return (
+        where(condition, yes[0], no[0]),
+        where(condition, yes[1], no[1]),
+        where(condition, yes[2], no[2]),
+    )
+
+
+@inlined
+def face_margin(coordinate: Lanes) -> Lanes:
+    """How far from a face, in cells, a coordinate still counts as on it."""
+    return FACE_TOLERANCE + coordinate * 2.0**-50  # far along a long axis, rounding is larger
+
+
+@inlined
+def cell_at(world: World, position: Vector) -> Lanes:
+    """The flat index, as a real number, of the cell of a position in cell units."""
+    cell = broadcast(0.0)
+    for axis in range(len(world.axes)):
+        count = float(world.cells[axis])
+        index = floor(position[axis] + face_margin(position[axis]))
+        cell = cell * count + where(index < count, index, 0 if world.periodic[axis] else count - 1)
+    return cell
+
+
+@inlined
+def record_ends(
+    world: World,
+    ends: Ends,
+    first: int,
+    position: Vector,
+    direction: Vector,
+    survival: Lanes,
+    length: Lanes,
+    face: Lanes,
+) -> None:
+    """Store eight ends. `position` is in cell units, and `face` is negative inside the box."""
+    count = len(ends.places)
+    for axis in range(len(world.axes)):
+        if len(ends.points):
+            point = world.low[axis] + position[axis] * world.spacing[axis]
+            store(ends.points, axis * count + first, point)
+        if len(ends.directions):
+            store(ends.directions, axis * count + first, direction[axis])
+    if len(ends.survival):
+        store(ends.survival, first, survival)
+    if len(ends.lengths):
+        store(ends.lengths, first, smaller(length, world.length))
+    place = where(face < 0, cell_at(world, position), face + len(world.sigma))
+    store(ends.places, first, to_index(place))

@@ -1,0 +1,1 @@
+"""`coupled`: unbiased gradients in continuous time."""

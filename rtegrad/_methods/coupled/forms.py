@@ -1,0 +1,61 @@
+"""`coupled`: chooses, for each experiment, the unbiased form that has the least noise."""
+
+import math
+
+import numpy as np
+
+from rtegrad._kernels.world import World
+from rtegrad._methods.coupled.from_source import FromSource
+from rtegrad._methods.coupled.two_sided import TwoSided
+from rtegrad._methods.particles.estimator import Estimator, typical_path_length
+from rtegrad._model.arrays import dot
+from rtegrad._model.objectives import Detectors
+from rtegrad._model.problem import Experiment, Problem
+from rtegrad._model.source_map import map_source
+from rtegrad._model.sources import FieldSource
+
+# Backward paths must find the source: it has to fill this share of what they can reach.
+_LEAST_SOURCE_SHARE = 0.01
+_LEAST_BOX_SHARE = 1e-3  # and this share of the box, or the pilot may not find it
+# They seldom find a part this much brighter than is typical, so it may hold no more of the mass.
+_BRIGHT, _MOST_BRIGHT_MASS = 20, 1e-6
+# Up to this many collisions on a path, ghosts pay even where they do not stay near the particle.
+_THIN_DEPTH = 1.0
+# Beyond this many, the score wins even for a payoff at the final time.
+_THICK_DEPTH = 64.0
+
+
+def choose_form(problem: Problem, experiment: Experiment, world: World) -> Estimator:
+    source = experiment.source
+    detects = isinstance(experiment.objective, Detectors)
+    if (
+        isinstance(source, FieldSource)
+        and not detects
+        and _source_share(problem, source) >= _LEAST_SOURCE_SHARE
+    ):
+        return TwoSided(problem, experiment, world, source.field)
+    reach = min(typical_path_length(problem), float(problem.grid.extent.max()))
+    depths = problem.medium.sigma * reach
+    forked = depths < _THIN_DEPTH
+    if not detects and np.median(depths) < _THICK_DEPTH:
+        forked = np.ones_like(forked)
+    return FromSource(problem, experiment, world, forked)
+
+
+def _source_share(problem: Problem, source: FieldSource) -> float:
+    """How much of a backward path's reach the source fills; 0 if a part would be missed."""
+    grid, medium = problem.grid, problem.medium
+    found = map_source(source.field, grid)
+    assert found is not None  # loading refuses a source with no mass
+    filled = found.filled_share
+    typical = math.exp(dot(found.probability, np.log(found.density + 1e-300)))
+    bright = found.probability[found.density > _BRIGHT * typical].sum()
+    if filled < _LEAST_BOX_SHARE or bright > _MOST_BRIGHT_MASS or not found.resolved:
+        return 0.0
+    if source.field.uses_velocity:
+        return filled
+    depth = float(np.median(medium.sigma)) * (1 - medium.anisotropy) * problem.path_length
+    blur = 2 * problem.path_length / math.sqrt(1 + depth / 4)
+    width = (filled * grid.volume) ** (1 / grid.dimension)
+    reached = np.clip(math.hypot(width, blur), grid.spacing, grid.extent).prod()
+    return filled * grid.volume / float(reached)

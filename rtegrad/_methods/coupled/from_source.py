@@ -1,0 +1,76 @@
+"""The forms of `coupled` that follow particles from the source: branching, and the score."""
+
+import numpy as np
+
+from rtegrad._kernels import tallies
+from rtegrad._kernels.continuous import paths
+from rtegrad._kernels.continuous.flight import COLLISIONS, VISITS
+from rtegrad._kernels.world import Ends, Particles, World
+from rtegrad._methods.particles.estimator import Estimator
+from rtegrad._model.arrays import Array
+from rtegrad._model.problem import Experiment, Problem
+from rtegrad._sampling.chunks import Chunk, Sums
+
+
+class FromSource(Estimator):
+    """In the cells marked `forked`, compares each path with ghosts that scatter there.
+
+    In the others it scores collisions / sigma - length, which needs sigma well above zero.
+    """
+
+    balances = True
+
+    def __init__(
+        self, problem: Problem, experiment: Experiment, world: World, forked: Array
+    ) -> None:
+        super().__init__(problem, experiment, world)
+        self.forked = np.array(forked.ravel(), dtype=bool)
+        self.wanted = self.forked.astype(float)
+        self.forks = paths.FORKS if self.forked.any() else 0
+        self.retraces = self.coefficients > 1 or not self.forked.all()
+        self.gradient_cost = 1.0 + self.retraces + self.forks
+
+    def differentiate(self, allocation: Array | None, worth: Array, chunk: Chunk) -> Sums:
+        sums, size, table = self.new_sums(), self.grid.size, self.payoff_table(worth)
+        tally, changes = np.zeros((size, 2)), np.zeros(size)
+        batch = max(self.batch // max(self.forks // 2, 1), 1)
+        for particles, key, ends, payoffs in self.sweep(sums, worth, chunk, batch):
+            if self.retraces:
+                paying = np.flatnonzero(payoffs)
+                paths.follow(self.world, particles, key, paying, ends, payoffs, tally)
+            if self.forks:
+                scores = self._fork(particles, key, ends, payoffs, table, changes)
+                tallies.count_sizes(scores, self.gradient_sizes(sums)[0])
+        if not self.retraces:  # the payoffs then make no part of a gradient by themselves
+            self.gradient_sizes(sums)[1] = 0
+        gains = tally[:, COLLISIONS] / np.where(self.forked, 1, self.world.sigma)
+        sigma = np.where(self.forked, changes, gains - tally[:, VISITS])
+        gradients = np.stack([sigma, -tally[:, VISITS]][: self.coefficients])
+        sums["gradient"] = gradients / self.grid.cell_volume
+        return sums
+
+    def _fork(
+        self,
+        particles: Particles,
+        key: np.uint64,
+        ends: Ends,
+        payoffs: Array,
+        table: Array,
+        changes: Array,
+    ) -> Array:
+        """Add the ghosts' scores to their cells. Returns the size of each path's scores."""
+        cells = np.empty((len(payoffs), self.forks), np.int64)
+        ghosts = Ends.empty(self.grid.dimension, cells.size, self.scored_parts)
+        paths.branch(self.world, particles, key, ends.lengths, self.wanted, cells, ghosts)
+        scores = self.payoffs(ghosts, table).reshape(cells.shape)
+        scores *= particles.masses[:, None]
+        scores -= payoffs[:, None]
+        scores *= ends.lengths[:, None] / self.forks
+        tallies.deposit(cells.ravel(), scores.ravel(), changes)
+        return np.einsum("ij->i", np.abs(scores) * self.wanted[cells])
+
+    def notes(self) -> list[str]:
+        if self.forked.all():
+            return ["coupled used its branching form, which is unbiased."]
+        thin = f", branching in {self.forked.sum()} thin cells" if self.forks else ""
+        return [f"coupled used its score form{thin}, which is unbiased."]

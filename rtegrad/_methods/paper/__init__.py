@@ -1,0 +1,1 @@
+"""The paper's particle methods, P-OTD and P-DTO."""

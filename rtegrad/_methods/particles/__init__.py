@@ -1,0 +1,1 @@
+"""What the particle methods share: runs, rounds, replicates and chunks."""

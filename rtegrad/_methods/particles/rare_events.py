@@ -1,0 +1,171 @@
+"""Judges whether enough paths carry an estimate for its error bars to be trusted.
+
+A spread of replicates knows nothing of events that none of them met. So the error bar of a
+reading that few paths reached is widened by what the next paths could add, and where such
+readings matter, or few paths carry a gradient, the estimate gets a doubt: a warning that also
+keeps it from converging.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rtegrad._methods.estimate import Estimate
+from rtegrad._methods.particles.estimator import typical_path_length
+from rtegrad._model.arrays import Array, norm
+from rtegrad._model.objectives import Detectors, Linear, misfit_of
+from rtegrad._model.problem import Experiment, Problem
+from rtegrad._model.sources import BeamSource, FieldSource
+from rtegrad._sampling.carriers import Carriers
+from rtegrad._sampling.chunks import Sums
+from rtegrad._sampling.statistics import Measured
+
+_UNSEEN_PATHS = 2  # so that five standard errors cover ten paths that were due and did not come
+_MANY_HITS = 25
+_FEW_DEFLECTIONS = 100
+_PEAKED = 0.99  # |g|
+_MORE = "Use more particles"
+
+
+def vetted(estimate: Estimate, problem: Problem, censuses: list[Sums]) -> Estimate:
+    """The estimate with honest error bars, or doubts. A census has one experiment's counts."""
+    solutions, objective = list(estimate.solutions), estimate.objective
+    notes, doubts = [], []
+    for number, census in enumerate(censuses):
+        evidence = _Evidence(problem, problem.experiments[number], estimate, number, census)
+        if evidence.margin.any():
+            found = solutions[number].measurement
+            widened = Measured(found.value, np.hypot(found.stderr, evidence.margin))
+            solutions[number] = replace(solutions[number], measurement=widened)
+            if objective is not None:
+                stderr = np.hypot(objective.stderr, evidence.objective_margin())
+                objective = Measured(objective.value, stderr)
+        prefix = f"Experiment {number}: " * problem.listed
+        notes += [prefix + note for note in evidence.notes]
+        doubts += [prefix + doubt for doubt in evidence.doubts[:1]]
+    return replace(
+        estimate,
+        solutions=tuple(solutions),
+        objective=objective,
+        notes=(*_first(notes), *estimate.notes),
+        warnings=(*estimate.warnings, *_first(doubts)),
+        doubtful=bool(doubts),
+    )
+
+
+def _first(remarks: list[str]) -> list[str]:
+    if len(remarks) <= 3:
+        return remarks
+    return [*remarks[:2], f"{remarks[2]} The like holds for {len(remarks) - 3} more experiments."]
+
+
+class _Evidence:
+    """One experiment's `doubts`, the gravest first, and the `margin` of its measurement."""
+
+    def __init__(
+        self, problem: Problem, experiment: Experiment, whole: Estimate, number: int, census: Sums
+    ) -> None:
+        self._problem, self._source = problem, experiment.source
+        self._solution = whole.solutions[number]
+        self._misfit = misfit_of(experiment.objective, problem.grid)
+        self._paths = float(census["paths"][0])
+        self.margin = np.zeros_like(self._solution.measurement.value)
+        self.notes: list[str] = []
+        self.doubts: list[str] = []
+        self._judge_deflections(isinstance(experiment.objective, Linear | Detectors))
+        if isinstance(experiment.objective, Detectors):
+            self._judge_readings(experiment.objective, Carriers(census["reading_moments"]))
+        elif (carriers := Carriers.counted(census["measured_sizes"])).scarce:
+            what = "objective" if experiment.objective else "density"
+            remarks = self.doubts if experiment.objective else self.notes
+            remarks.append(
+                f"The {what} rests on {carriers}, so its error bar cannot be trusted. {_MORE}, "
+                "or a final time at which more light is where it is measured."
+            )
+        for sizes in census.get("gradient_sizes", ()):
+            # Where no path scores but many are measured, the gradient really is about zero.
+            if (carriers := Carriers.counted(sizes)).hits and carriers.scarce:
+                self.doubts.append(
+                    f"The gradient rests on {carriers}, so its error bars cannot be trusted. "
+                    f"{_MORE}."
+                )
+
+    def objective_margin(self) -> float:
+        if self._misfit is None:
+            return norm(self.margin)
+        slope = np.abs(self._misfit.derivative(self._solution.measurement.value))
+        return norm(self.margin * (slope + self._misfit.weights * self.margin / 2))
+
+    def _judge_deflections(self, is_sum: bool) -> None:
+        """Paths that all go the same way agree, whatever the few that turn away would do."""
+        medium = self._problem.medium
+        collisions = float(medium.sigma.mean()) * typical_path_length(self._problem) * self._paths
+        deflections = collisions * (1 - abs(medium.anisotropy))
+        if not 0 < deflections < _FEW_DEFLECTIONS:
+            return
+        if is_sum:
+            self.margin += abs(self._solution.measurement.value) * deflections**0.5 / self._paths
+        if abs(medium.anisotropy) >= _PEAKED:
+            self.doubts.append(
+                f"With an anisotropy of {medium.anisotropy!r}, the result rests on rare wide "
+                f"deflections, and this sample has about {deflections:.2g}, so its error bars "
+                f"cannot be trusted. {_MORE}, or a smaller g with the same sigma (1 - g)."
+            )
+
+    def _judge_readings(self, detectors: Detectors, carriers: Carriers) -> None:
+        problem, readings = self._problem, self._solution.measurement
+        edges = detectors.gates * problem.medium.speed
+        opens, closes = edges[:-1], edges[1:]
+        nearest = self._distances(detectors)[:, None]
+        scarce = carriers.scarce & (closes >= nearest) & self._paths_differ()
+        absorption = problem.medium.coefficients.get("absorption", np.zeros(1))
+        brightest = np.exp(-np.median(absorption) * np.maximum(opens, nearest))
+        weight = np.maximum(carriers.heavy_weight, brightest * (carriers.hits < _MANY_HITS))
+        unseen = scarce * weight * (_UNSEEN_PATHS * self._solution.balance[0] / self._paths)
+        self.margin = np.hypot(self.margin, unseen)
+
+        totals = Carriers(carriers.moments.sum(axis=1))
+        if dark := np.flatnonzero(totals.hits == 0).tolist():
+            self.doubts.append(
+                f"No path reached the detectors numbered {_listed(dark)} in time, so their "
+                f"readings of 0 are not known. Light flies {problem.path_length:.3g} by the final "
+                f"time. If that is far enough, use more particles or a larger radius; if not, "
+                "check the units of time.final and medium.speed."
+            )
+        if faint := np.flatnonzero(totals.scarce & scarce.any(axis=1)).tolist():
+            self.doubts.append(
+                f"The readings of detector {faint[0]} rest on {Carriers(totals.moments[faint[0]])}"
+                f"{f', and {len(faint) - 1} more detectors are as faint' * (len(faint) > 1)}, so "
+                f"the error bars cannot be trusted. {_MORE}, or a larger radius."
+            )
+        if not scarce.any():
+            return
+        weights = 1.0 if self._misfit is None else self._misfit.weights**0.5
+        known = max(norm(weights * readings.stderr * ~scarce), norm(weights * readings.value) / 1e3)
+        places = _listed([tuple(place) for place in np.argwhere(scarce).tolist()])
+        remark = f"Few paths or none reached the readings at (detector, gate) = {places}"
+        if norm(weights * unseen) > known:
+            self.doubts.append(
+                f"{remark}. They weigh in the objective, so its error bars cannot be trusted. "
+                f"{_MORE}, or wider gates."
+            )
+        elif not self.doubts:
+            self.notes.append(f"{remark}. Their error bars are widened to allow for that.")
+
+    def _paths_differ(self) -> bool:
+        is_ray = isinstance(self._source, BeamSource) and not self._source.width
+        return bool(self._problem.medium.sigma.any()) or not is_ray
+
+    def _distances(self, detectors: Detectors) -> Array:
+        """Lengths that light must at least fly to reach each detector."""
+        if isinstance(self._source, FieldSource):
+            return np.zeros(len(detectors.radii))
+        walled = ~np.array(self._problem.grid.periodic)
+        apart = (detectors.positions - self._source.position) * walled
+        width = self._source.width if isinstance(self._source, BeamSource) else 0
+        return np.maximum(np.linalg.norm(apart, axis=1) - detectors.radii - width, 0)
+
+
+def _listed(items: list) -> str:
+    more = f" and {len(items) - 6} more" if len(items) > 6 else ""
+    return ", ".join(map(str, items[:6])) + more

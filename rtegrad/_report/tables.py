@@ -1,0 +1,122 @@
+"""Results as the terminal shows them."""
+
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from rtegrad._methods.estimate import percent
+from rtegrad._report.text import duration, printable
+from rtegrad._results.result import Result, suffixed
+
+
+def plain_console(stderr: bool = False) -> Console:
+    """A console on which text is only ever text."""
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+
+
+def show_result(result: Result) -> None:
+    console, summary = plain_console(), result.summary
+    table = {"compare": _comparison, "convergence": _convergence}.get(result.command, _facts)
+    console.print(Text(printable(f"{result.command}: {result.name}"), "bold"), soft_wrap=True)
+    console.print(table(result))
+    for note in summary["notes"]:
+        console.print(Text(printable(f"Note: {note}"), "dim"), soft_wrap=True)
+    console.print(printable(f"Results: {summary['folder']}"), soft_wrap=True)
+
+
+def show_warnings(result: Result) -> None:
+    for warning in result.warnings:
+        text = Text(printable(f"Warning: {warning}"), "yellow")
+        plain_console(stderr=True).print(text, soft_wrap=True)
+
+
+def _share(fraction: float | None) -> str:
+    return "undefined" if fraction is None else percent(fraction)
+
+
+def _with_error(entries: dict[str, Any], name: str) -> str:
+    value, stderr = entries[name], entries[f"{name}_stderr"]
+    return f"{value:.6g} +- {stderr:.2g}" if stderr else f"{value:.6g}"
+
+
+def _facts(result: Result) -> Table:
+    summary = result.summary
+    rows = {"method": summary["method"]}
+    if summary.get("samples"):
+        rows["samples"] = f"{summary['samples']:,}"
+    if "objective_history" in result.arrays and summary["objective"] is not None:
+        rows["objective at the start"] = f"{result.objective_history[0]:.6g}"
+    if summary["objective"] is not None:
+        rows["objective"] = _with_error(summary, "objective")
+    for coefficient in ("sigma", "absorption"):
+        if (integral := suffixed("gradient", coefficient) + "_integral") in summary:
+            rows[f"dJ/d{coefficient}, integral"] = _with_error(summary, integral)
+            error = summary[suffixed("relative_stderr", coefficient)]
+            rows[f"dJ/d{coefficient}, relative noise of the cells"] = _share(error)
+        if f"{coefficient}_error" in summary:
+            error = _share(summary[f"{coefficient}_error"])
+            rows[f"|{coefficient} - truth|"] = f"{error} of the start's"
+    if "balance" in summary:
+        measured = "density" if summary["objective"] is None else "measurement"
+        measured = "readings" if "readings" in result.arrays else measured
+        rows[f"relative noise of the {measured}"] = _share(summary["relative_stderr"])
+        balance = dict(summary["balance"])
+        escaped = {
+            f"escaped, {face}": mass for face, mass in balance.pop("escaped").items() if mass
+        }
+        rows |= {f"mass {name}": f"{mass:.6g}" for name, mass in (balance | escaped).items()}
+    if summary.get("converged") is not None:
+        rows["converged"] = "yes" if summary["converged"] else "no"
+    if "stop_reason" in summary:
+        rows |= {
+            "iterations": str(summary["iterations"]),
+            "stopped because": summary["stop_reason"],
+        }
+    rows["time"] = duration(summary["seconds"])
+    table = Table(show_header=False)
+    for name, value in rows.items():
+        table.add_row(name, value)
+    return table
+
+
+def _comparison(result: Result) -> Table:
+    table = Table("method", "objective", "error", "noise", "time", "time to 1%")
+    for method, row in result.summary["methods"].items():
+        projected = row["seconds_to_1_percent"]
+        never = "undefined" if row["error"] is None else "never (bias)"
+        table.add_row(
+            method,
+            _with_error(row, "objective"),
+            _share(row["error"]),
+            _share(row["noise"]),
+            duration(row["seconds"]),
+            never if projected is None else duration(projected),
+        )
+    return table
+
+
+def _convergence(result: Result) -> Table:
+    arrays, by_step = result.arrays, "steps" in result.arrays
+    kinds = {"": "gradient"}
+    if by_step:
+        kinds = (
+            {"_density": "density"}
+            if result.objective is None
+            else {"": "J", "_density": "density"}
+        )
+    columns = [(method, kind) for method in result.slopes for kind in kinds]
+    table = Table("step" if by_step else "N", *(f"{m}: error of {kinds[k]}" for m, k in columns))
+    lost = " (lost in the noise)" if by_step else " (near the reference's error)"
+    for row, size in enumerate(arrays["steps" if by_step else "particles"]):
+        cells = [
+            percent(arrays[f"error{kind}_{method}"][row])
+            + ("" if arrays[f"resolved{kind}_{method}"][row] else lost)
+            for method, kind in columns
+        ]
+        table.add_row(f"{size:.4g}" if by_step else f"{size:,}", *cells)
+    table.add_section()
+    slopes = [result.summary[f"slopes{kind}"][method] for method, kind in columns]
+    table.add_row("slope", *("none" if slope is None else f"{slope:.2f}" for slope in slopes))
+    return table

@@ -1,0 +1,1 @@
+"""Results, and the folders and checkpoints that store them."""

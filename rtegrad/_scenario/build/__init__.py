@@ -1,0 +1,1 @@
+"""Valid keys in; a problem and its settings out."""

@@ -1,0 +1,183 @@
+"""Builds and checks `objective`."""
+
+import itertools
+import math
+
+import numpy as np
+
+from rtegrad._errors import InputError, SettingError
+from rtegrad._input import limits
+from rtegrad._input.value_checks import Layout
+from rtegrad._model.arrays import Array
+from rtegrad._model.grid import Grid
+from rtegrad._model.objectives import Density, Detectors, Linear, Objective, PhaseSpace
+from rtegrad._model.velocity import bin_count
+from rtegrad._scenario.build.context import Context
+from rtegrad._scenario.build.data import read_data
+from rtegrad._scenario.build.fields import (
+    build_bin_values,
+    build_cell_values,
+    build_field,
+    probe,
+    vector_in,
+)
+from rtegrad._scenario.read.python_input import onto_ends
+from rtegrad._scenario.read.report import Unavailable, available
+from rtegrad._scenario.schema import keys
+from rtegrad._scenario.schema.values import Data
+
+
+def build_objective(context: Context, key: str, given: keys.Objective) -> Objective:
+    if isinstance(given, keys.Detectors):
+        return _detectors(context, key, given)
+    if isinstance(given, keys.Linear):
+        with context.report.checking(f"{key}.weight"):
+            return _linear(context, key, given)
+    else:
+        with context.report.checking(f"{key}.target"):
+            if isinstance(given, keys.Density):
+                return _density(context, key, given)
+            return _phase_space(context, key, given)
+    raise Unavailable
+
+
+def _linear(context: Context, key: str, given: keys.Linear) -> Linear:
+    weight = build_field(context, f"{key}.weight", given.weight, signed=True)
+    probe(context, weight)
+    return Linear(weight)
+
+
+def _density(context: Context, key: str, given: keys.Density) -> Density:
+    if isinstance(given.target, str):
+        _require_truth(context)
+        return Density(None, simulated=True)
+    return Density(build_cell_values(context, f"{key}.target", given.target, signed=True))
+
+
+def _phase_space(context: Context, key: str, given: keys.PhaseSpace) -> PhaseSpace:
+    bins = bin_count(context.grid.dimension, given.velocity_bins)
+    if bins != given.velocity_bins:
+        context.resolved[f"{key}.velocity_bins"] = bins
+        message = f"{given.velocity_bins} is rounded up to {bins}, the next set of bins in 3D."
+        context.report.note(f"{key}.velocity_bins", message)
+    if isinstance(given.target, str):
+        _require_truth(context)
+        return PhaseSpace(None, bins, simulated=True)
+    return PhaseSpace(build_bin_values(context, f"{key}.target", given.target, bins), bins)
+
+
+def _require_truth(context: Context) -> None:
+    if context.root.truth is None:
+        raise InputError("simulated data are made from a truth. Add truth: {sigma: ...}.")
+
+
+def readings_shape(given: keys.Detectors) -> tuple[int, int]:
+    gates = given.gates if isinstance(given.gates, int) else len(given.gates) - 1
+    return len(given.detectors), gates
+
+
+def _detectors(context: Context, key: str, given: keys.Detectors) -> Detectors:
+    report = context.report
+    edges = report.attempt(
+        f"{key}.gates", lambda: _gate_edges(given.gates, context.root.time.final)
+    )
+    target = report.attempt(f"{key}.target", _target_readings, context, key, given)
+    scale = report.attempt(f"{key}.scale", _scale, context, key, given, target)
+    positions = [
+        report.attempt(f"{key}.detectors.{index}.position", _position, context.grid, detector)
+        for index, detector in enumerate(given.detectors)
+    ]
+    return Detectors(
+        positions=np.array([available(position) for position in positions]),
+        radii=np.array([detector.radius for detector in given.detectors]),
+        gates=available(edges),
+        target=target,
+        scale=scale,
+        simulated=given.target == "simulated",
+    )
+
+
+def _gate_edges(gates: int | list[float], final: float) -> Array:
+    if isinstance(gates, int):
+        return np.linspace(0, final, gates + 1)
+    # An early edge stays where it is, however small.
+    edges = [edge if 0 <= edge < final / 2 else onto_ends(edge, 0.0, final) for edge in gates]
+    for earlier, later in itertools.pairwise(edges):
+        if later <= earlier:
+            raise InputError(f"{later:g} comes after {earlier:g}. List the edges in rising order.")
+    if edges[0] < 0 or edges[-1] > final:
+        raise InputError(
+            f"the gates run from {edges[0]:g} to {edges[-1]:g}. Keep them between 0 and "
+            f"time.final, which is {final:g}."
+        )
+    return np.array(edges)
+
+
+def _readings(context: Context, key: str, data: Data, given: keys.Detectors) -> Array:
+    available(context.valid_grid)  # withheld from a scenario that is too large to store
+    shape = readings_shape(given)
+    if isinstance(data, float):
+        return np.full(shape, data)
+    return read_data(context, key, data, Layout(shape, ("detector", "gate")), signed=True)
+
+
+def _target_readings(context: Context, key: str, given: keys.Detectors) -> Array | None:
+    if isinstance(given.target, str):
+        _require_truth(context)
+    elif given.target is not None:
+        return _readings(context, f"{key}.target", given.target, given)
+    return None
+
+
+def _scale(context: Context, key: str, given: keys.Detectors, target: Array | None) -> Array | None:
+    key = f"{key}.scale"
+    if given.target is None:
+        if given.scale is not None:
+            raise InputError("a scale has no use without a target. Add one, or remove scale.")
+        return None
+    smallest = 1 / limits.MAGNITUDE  # the misfit divides by its square
+    if isinstance(given.scale, str):
+        if target is not None and np.abs(target).min() < smallest:
+            raise InputError(
+                f"the target is 0 at {_lowest(np.abs(target))}, so it has no relative difference. "
+                "Give the scale as a number or a file."
+            )
+        return None
+    if given.scale is None:
+        context.resolved[key] = 1.0
+    scale = _readings(context, key, 1.0 if given.scale is None else given.scale, given)
+    if scale.min() < smallest:
+        where = "" if isinstance(given.scale, float) else f" at {_lowest(scale)}"
+        raise SettingError(key, f"the scale is {scale.min():g}{where}. Make it more than 0.")
+    return scale
+
+
+def _lowest(readings: Array) -> str:
+    detector, gate = np.unravel_index(readings.argmin(), readings.shape)
+    return f"detector {detector}, gate {gate}"
+
+
+def _position(grid: Grid, detector: keys.Detector) -> tuple[float, ...]:
+    given = zip(vector_in(grid, detector.position), grid.bounds, strict=True)
+    position = tuple(onto_ends(value, *bounds) for value, bounds in given)
+    if all(grid.periodic):
+        raise SettingError(
+            "domain.boundary",
+            "detectors read what leaves the box, but it has no open boundary: every axis is "
+            "periodic. Make one vacuum.",
+        )
+    # A periodic axis adds nothing to the distance: the faces wrap all the way around it.
+    open_axes = [
+        (value, low, high)
+        for value, (low, high), periodic in zip(position, grid.bounds, grid.periodic, strict=True)
+        if not periodic
+    ]
+    outside = math.hypot(*(max(low - value, value - high, 0) for value, low, high in open_axes))
+    distance = outside or min(min(value - low, high - value) for value, low, high in open_axes)
+    # Where a face is more than a point, just reaching it covers none of it.
+    if distance > detector.radius or (distance == detector.radius and grid.dimension > 1):
+        raise InputError(
+            f"the detector touches no open boundary: the nearest vacuum face is {distance:g} away, "
+            f"and its radius is {detector.radius:g}. Move it onto a vacuum face."
+        )
+    return position

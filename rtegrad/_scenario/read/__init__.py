@@ -1,0 +1,1 @@
+"""YAML, dicts and overrides in; a document that knows its lines out."""

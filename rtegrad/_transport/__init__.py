@@ -1,1 +1,0 @@
-"""Compiled kernels: random streams, flight, scattering and tallies."""
