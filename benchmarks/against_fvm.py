@@ -84,7 +84,7 @@ def forms():
             def form(problem, experiment, world, forked=forked):
                 return FromSource(problem, experiment, world, np.full(world.sigma.size, forked))
 
-            with mock.patch("rtegrad._methods.particles.runs.choose_form", form):
+            with mock.patch("rtegrad._methods.coupled.method.choose_form", form):
                 plain = rtegrad.load(
                     scenario, {"medium.absorption": None, "truth": None, "optimize": None}
                 )

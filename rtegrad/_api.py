@@ -9,10 +9,11 @@ from typing import Any, Unpack
 
 from rtegrad._errors import InputError
 from rtegrad._input.limits import PARTICLES
-from rtegrad._input.spelling import method_name, shown
+from rtegrad._input.spelling import keyword, shown
+from rtegrad._inverse.registry import optimizer_for
 from rtegrad._jobs import Options, ScenarioLike, carry_out, located, with_options
-from rtegrad._methods import limits
 from rtegrad._methods.estimate import Request
+from rtegrad._methods.registry import METHODS
 from rtegrad._report.drawing import draw
 from rtegrad._results import checkpoint
 from rtegrad._results.folder import as_path, read_result, write_scenario
@@ -83,7 +84,7 @@ def optimize(
     only `optimize.iterations` and `solver.max_seconds` may differ from it.
     """
     from rtegrad._inverse.problem import State
-    from rtegrad._studies.optimize import Optimization, ensure_ready
+    from rtegrad._studies.optimize import Optimization, inverse_problem
 
     resumed = None if resume is None else as_path("resume", resume).absolute()
     source = resumed if scenario is None else scenario
@@ -100,7 +101,9 @@ def optimize(
             if folder is not None:
                 checkpoint.write_checkpoint(folder, mark, latest)
 
-        ensure_ready(loaded, request)
+        inverse = inverse_problem(loaded, {})
+        inverse.model.check(True, request.executor.width)
+        optimizer_for(inverse)
         if folder is not None:
             write_scenario(folder, loaded)
         store(state)
@@ -111,16 +114,17 @@ def optimize(
 
 def check(scenario: ScenarioLike, **options: Unpack[Options]) -> int:
     """Refuse what a run would refuse, without running. Returns the memory it needs, in bytes."""
-    from rtegrad._inverse.problem import check_start
+    from rtegrad._studies.optimize import inverse_problem
 
     loaded = with_options(scenario, options)
-    problem, solver = loaded._problem, loaded._solver
-    wants_gradient = any(one.objective is not None for one in problem.experiments)
+    wants_gradient = any(one.has_objective for one in loaded._problem.experiments)
     threads = options.get("threads") or available_cores()
     with located(loaded):
-        check_start(problem, loaded._search)
-        limits.check_feasible(problem, solver, wants_gradient, threads)
-    return limits.memory_needed(problem, solver, wants_gradient, threads)
+        inverse = inverse_problem(loaded, {})
+        inverse.model.check(wants_gradient, threads)
+        if inverse.search.method:
+            optimizer_for(inverse)
+    return inverse.model.memory(wants_gradient, threads)
 
 
 def read(folder: str | os.PathLike[str]) -> Result:
@@ -140,7 +144,7 @@ def _method_names(methods: Iterable[str] | None, options: Options) -> list[str] 
         return None
     words = methods.split(",") if isinstance(methods, str) else _listed(methods)
     try:
-        return list(dict.fromkeys(method_name(word) for word in words))
+        return list(dict.fromkeys(keyword(word, METHODS) for word in words))
     except InputError as error:
         raise InputError(f"methods: {error}") from None
 

@@ -13,7 +13,6 @@ import numpy as np
 from rtegrad._errors import ClusterError, InputError, SettingError
 from rtegrad._input.spelling import shown, suggestion
 from rtegrad._methods.estimate import Request
-from rtegrad._model.objectives import Linear
 from rtegrad._model.problem import Problem
 from rtegrad._model.sources import FieldSource
 from rtegrad._report.drawing import draw
@@ -130,8 +129,8 @@ def _sampled_fields(problem: Problem) -> Iterator[tuple[str, Any]]:
     for number, experiment in enumerate(problem.experiments):
         if isinstance(experiment.source, FieldSource):
             yield problem.key(number, "initial"), experiment.source.field
-        if isinstance(experiment.objective, Linear):
-            yield problem.key(number, "objective.weight"), experiment.objective.weight
+        if experiment.measurement.weight is not None:
+            yield problem.key(number, "objective.weight"), experiment.measurement.weight
 
 
 def carry_out(

@@ -9,8 +9,9 @@ import rtegrad
 from tests.support import ROOT
 
 LAYERS = (
-    *("_version", "_errors", "_model", "_transport", "_sampling", "_methods", "_scenario"),
-    *("_studies", "_output", "_jobs", "_api", "__init__", "_cli", "__main__"),
+    *("_version", "_errors", "_model", "_input", "_kernels", "_sampling", "_measurements"),
+    *("_methods", "_inverse", "_formulas", "_files", "_scenario", "_results", "_studies"),
+    *("_report", "_jobs", "_api", "__init__", "_cli", "__main__"),
 )
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

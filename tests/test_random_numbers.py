@@ -5,7 +5,7 @@ from scipy import stats
 
 from rtegrad._kernels.simd import streams
 from rtegrad._kernels.simd.lanes import WIDTH, load, store
-from rtegrad._sampling.statistics import half_square
+from rtegrad._model.statistics import half_square
 
 
 @numba.njit

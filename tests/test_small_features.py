@@ -8,7 +8,7 @@ import pytest
 import rtegrad
 from rtegrad._formulas.fields import FormulaField
 from rtegrad._formulas.parse import parse_formula
-from rtegrad._model.fields import cell_averages
+from rtegrad._model.fields.field import cell_averages
 from rtegrad._scenario.bundled import bundled_names
 from tests.support import slow
 
@@ -144,7 +144,7 @@ def test_cell_averages_keep_a_thin_features_integral(dimension, sigma, integral)
 
 def test_a_narrow_lobe_in_a_target_lands_in_its_bin():
     objective = {"kind": "phase_space", "target": "(vx > 0.999) * (1 + x)", "velocity_bins": 4}
-    target = box(1, {"objective": objective})._problem.experiments[0].objective.target
+    target = box(1, {"objective": objective})._problem.experiments[0].misfit.target
     exact = np.outer(np.arange(0.125, 2, 0.25), [0, 0, 0, 0.002])
     np.testing.assert_allclose(target, exact, rtol=1e-3)
 

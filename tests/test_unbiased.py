@@ -60,7 +60,7 @@ def test_the_two_sided_form_in_3d(case):
 @pytest.mark.parametrize("dimension", [1, slow(2)])
 @pytest.mark.parametrize("case", ["phase space", "a clear region", "forward scattering"])
 def test_the_branching_form(dimension, case, monkeypatch):
-    monkeypatch.setattr("rtegrad._methods.coupled.forms._LEAST_SOURCE_SHARE", 2)
+    monkeypatch.setattr("rtegrad._methods.coupled.method._LEAST_SOURCE_SHARE", 2)
     result, _ = assert_matches_fvm(small(dimension, CASES[case]))
     assert "branching" in result.notes[-1]
 

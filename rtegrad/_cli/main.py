@@ -15,6 +15,8 @@ import rtegrad
 from rtegrad._cli.options import JOB_OPTIONS, SCENARIO_OPTIONS, parse_series, taking
 from rtegrad._cli.signals import Stop
 from rtegrad._errors import ClusterError, InputError
+from rtegrad._input.spelling import in_bytes
+from rtegrad._methods.registry import METHODS
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 _ALLOCATIONS_A_COLLECTION = 100_000  # at the default, collections take a fifth of the start-up
@@ -30,9 +32,7 @@ app = typer.Typer(
 )
 _SCENARIO = typer.Argument(metavar="SCENARIO", help="A YAML file, or a bundled scenario's name.")
 Source = Annotated[str, _SCENARIO]
-Methods = Annotated[
-    str | None, typer.Option(metavar="A,B", help="Any of coupled, potd, pdto and fvm.")
-]
+Methods = Annotated[str | None, typer.Option(metavar="A,B", help=f"Any of {', '.join(METHODS)}.")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -111,8 +111,6 @@ def check(scenario: Source, **options: Any) -> None:
     """Validate a scenario, and print it resolved with the memory that it needs."""
     with _errors_as_messages():
         loaded = _load(scenario, options)
-        from rtegrad._methods.limits import in_bytes
-
         needed = rtegrad.check(loaded, threads=options["threads"])
         print(loaded.to_yaml(), end="")
         for note in loaded.notes:

@@ -9,6 +9,7 @@ import typer
 
 from rtegrad._errors import InputError
 from rtegrad._input.spelling import parse_number
+from rtegrad._methods.registry import METHODS
 
 _SOLVER, _PLACE, _OUTPUT = "Solver", "Where to run", "Output"
 
@@ -20,7 +21,7 @@ def _option(kind: Any, panel: str, flag: str, metavar: str, text: str) -> Any:
 _TEXT = str | None
 # Solver values stay text here, so that they are read exactly as in a scenario file.
 SCENARIO_OPTIONS = {
-    "method": _option(_TEXT, _SOLVER, "--method", "NAME", "coupled, potd, pdto or fvm."),
+    "method": _option(_TEXT, _SOLVER, "--method", "NAME", f"One of {', '.join(METHODS)}."),
     "particles": _option(_TEXT, _SOLVER, "--particles", "N", "Samples for a run, such as 1e6."),
     "runs": _option(_TEXT, _SOLVER, "--runs", "N", "Independent runs to average."),
     "seed": _option(_TEXT, _SOLVER, "--seed", "N", "The seed of the random numbers."),

@@ -10,7 +10,7 @@ import numpy as np
 from rtegrad._formulas.parse import VELOCITIES
 from rtegrad._formulas.program import Operation, Program, erf, select
 from rtegrad._model.arrays import Array
-from rtegrad._model.ranges import Range, cosine_range, product_range
+from rtegrad._model.fields.ranges import Range, cosine_range, product_range
 
 _GENTLE = 2.0  # a function is smooth on a box across which its argument changes by less
 

@@ -9,7 +9,7 @@ from rtegrad._formulas.program import Program
 from rtegrad._input import limits
 from rtegrad._kernels.formulas import OPERATIONS, Code, evaluate
 from rtegrad._model.arrays import Array
-from rtegrad._model.fields import PointValues
+from rtegrad._model.fields.field import PointValues
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,8 @@ from rtegrad._formulas.bounds import bound
 from rtegrad._formulas.parse import COORDINATES, VELOCITIES, Formula
 from rtegrad._input.value_checks import check_values
 from rtegrad._model.arrays import Array
-from rtegrad._model.fields import PointValues, Unbounded
-from rtegrad._model.ranges import Range
+from rtegrad._model.fields.field import PointValues, Unbounded
+from rtegrad._model.fields.ranges import Range
 
 _VELOCITY_WORDS = ("v", "vel", "velocity", "velocities", "mu", "omega", "direction", "directions")
 

@@ -63,11 +63,8 @@ def keyword(value: object, options: Collection[str]) -> str:
     raise InputError(f"{shown(value)} is not known. {suggestion(word, options)}")
 
 
-def method_name(text: str) -> str:
-    """The method that `text` names: `P-OTD` is `potd`."""
-    from rtegrad._model.settings import METHODS  # brings in NumPy
-
-    return keyword(text, METHODS)
+def in_bytes(count: int) -> str:
+    return f"{count / 1e6:.0f} MB" if count < 1e9 else f"{count / 1e9:,.1f} GB"
 
 
 def read_number(text: str) -> float | None:
@@ -109,11 +106,3 @@ def parse_integer(text: str) -> int:
     if exact != exact.to_integral_value():
         raise InputError(f"{shown(text)} is not a whole number. Round it.")
     return int(exact)
-
-
-def parse_count(text: str) -> int:
-    """A whole number that is not negative, such as `1e6` or `1_000_000`."""
-    count = parse_integer(text)
-    if count < 0:
-        raise InputError(f"{shown(text)} is negative. Give a count such as 1000 or 1e6.")
-    return count

@@ -13,11 +13,8 @@ import numpy as np
 
 from rtegrad._inverse.best import Record, record_of
 from rtegrad._inverse.problem import InverseProblem, State
-from rtegrad._methods.dispatch import estimate
 from rtegrad._methods.estimate import Request
 from rtegrad._model.arrays import Array
-from rtegrad._model.objectives import Detectors
-from rtegrad._model.settings import Solver
 from rtegrad._sampling import purposes
 
 _RUNGS = 14  # of the ladder in each direction, each a factor of two
@@ -39,9 +36,9 @@ class _Trial(NamedTuple):
     record: Record
 
 
-def matched(inverse: InverseProblem, solver: Solver, request: Request) -> State:
+def matched(inverse: InverseProblem, request: Request) -> State:
     """Nothing if the start is near enough. Else the `fields` to descend from, and what was seen."""
-    ladder = _Ladder(inverse, solver, request)
+    ladder = _Ladder(inverse, request)
     start = chosen = ladder.trial(np.array([*inverse.fields(inverse.start).values()]))
     # With two unknowns, either may be enough to keep out all light, so they also move together.
     choices = [(0,)] if len(start.fields) == 1 else [(0,), (1,), (0, 1)]
@@ -66,13 +63,12 @@ def matched(inverse: InverseProblem, solver: Solver, request: Request) -> State:
 class _Ladder:
     best: _Trial  # by the objective, which the mismatch is not
 
-    def __init__(self, inverse: InverseProblem, solver: Solver, request: Request) -> None:
+    def __init__(self, inverse: InverseProblem, request: Request) -> None:
         self._inverse = inverse
-        paths = max(solver.particles, _FEWEST_PATHS)
-        self._solver = replace(solver, particles=paths, tolerance=None)
+        self._paths = max(inverse.model.solver.particles, _FEWEST_PATHS)
         # One stream for all, so that the trials share much of their noise.
         stream = (purposes.ITERATION, 2**31)
-        self._request = replace(request, gradient=False, smooth=True, rough=True, stream=stream)
+        self._request = replace(request.whole(), smooth=True, rough=True, stream=stream)
         self._misfits = [one for one in inverse.misfits if one]
         self._faint = [
             _FAINT * np.where(one.target == 0, np.abs(one.target).max() or 1, np.abs(one.target))
@@ -82,7 +78,8 @@ class _Ladder:
     def trial(self, fields: Array) -> _Trial:
         inverse = self._inverse
         variables = inverse.variables(fields)
-        found = estimate(inverse.problem_at(variables), self._solver, self._request.whole())
+        model = inverse.model_at(variables).using(particles=self._paths, tolerance=None)
+        found = model.predict(self._request)
         measurements = [one.measurement.value for one in found.solutions]
         record = record_of(inverse, variables, found, {})
         trial = _Trial(fields, measurements, self._mismatch(fields, measurements), record)
@@ -139,7 +136,7 @@ class _Ladder:
             inverse.problem.experiments, self._misfits, self._faint, measurements, strict=True
         )
         for experiment, misfit, faint, values in each:
-            if isinstance(experiment.objective, Detectors):
+            if experiment.measurement.detectors:
                 ratios = np.arcsinh(values / faint) - np.arcsinh(misfit.target / faint)
                 values = np.where(misfit.target > 0, misfit.target * (1 + ratios), values)
             total += misfit.value(values)

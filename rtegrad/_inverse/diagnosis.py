@@ -8,12 +8,10 @@ from rtegrad._inverse.best import Record
 from rtegrad._inverse.problem import InverseProblem, State
 from rtegrad._methods.estimate import Estimate, Solution, percent
 from rtegrad._model.arrays import Array, norm
+from rtegrad._model.fields.source_map import map_source
 from rtegrad._model.grid import Grid
-from rtegrad._model.objectives import Density, Detectors, PhaseSpace
 from rtegrad._model.problem import Experiment
-from rtegrad._model.source_map import map_source
 from rtegrad._model.sources import FieldSource
-from rtegrad._model.velocity import measure
 
 _POOR_FIT = 0.3  # of the data's size
 _LOOSE_FIT = 0.1  # which noise in the data may explain, so only a known cause is worth a warning
@@ -79,16 +77,11 @@ def _impossible_data(inverse: InverseProblem, fit: Estimate) -> str | None:
     keeps_mass = all(grid.periodic) and "absorption" not in inverse.search.unknowns
     keeps_mass = keeps_mass and not np.ptp(problem.medium.coefficients.get("absorption", 0.0))
     for experiment, solution in zip(problem.experiments, fit.solutions, strict=True):
-        objective = experiment.objective
-        assert isinstance(objective, Density | PhaseSpace | Detectors)
-        assert objective.target is not None
-        if isinstance(objective, Detectors):
-            mass = float(objective.target.sum(axis=1).max())
-        else:
-            mass = float(objective.target.mean()) * grid.volume * measure(grid.dimension)
+        assert experiment.data is not None
+        mass = experiment.measurement.least_mass(experiment.data.target)
         possible = solution.balance[1] if keeps_mass else _emitted(experiment, solution, grid)
         lacks = keeps_mass and mass < (1 - _LOOSE_FIT) * possible
-        if not objective.simulated and (lacks or mass > (1 + _LOOSE_FIT) * possible):
+        if experiment.data.noise is None and (lacks or mass > (1 + _LOOSE_FIT) * possible):
             return (
                 f"they hold a mass of {mass:.3g}, where any medium leaves "
                 f"{'' if keeps_mass else 'at most '}{possible:.3g}. Check their units: a density "

@@ -10,9 +10,9 @@ import numpy as np
 
 from rtegrad._methods.estimate import Estimate
 from rtegrad._model.arrays import Array, dot, norm
-from rtegrad._model.objectives import Detectors, misfit_of
+from rtegrad._model.misfits import Misfit
 from rtegrad._model.problem import Problem
-from rtegrad._sampling.statistics import Measured
+from rtegrad._model.statistics import Measured
 
 _FARTHEST = 30.0  # of log q
 
@@ -21,34 +21,29 @@ def log_ratios(problem: Problem, found: Estimate) -> Array:
     """Each reading's log q as far as it is clear of noise, flat. It is 0 where there is none."""
     ratios = [np.zeros(0)]
     for experiment, solution in zip(problem.experiments, found.solutions, strict=True):
-        if isinstance(objective := experiment.objective, Detectors):
-            assert objective.target is not None
+        if experiment.measurement.detectors and (data := experiment.data):
             value, doubt = solution.measurement.value, 2 * solution.measurement.stderr
-            known = (value > 0) & (objective.target > 0)
-            nearest = np.clip(objective.target, value - doubt, value + doubt)
-            logs = np.log(np.where(known, [nearest, objective.target], 1))
+            known = (value > 0) & (data.target > 0)
+            nearest = np.clip(data.target, value - doubt, value + doubt)
+            logs = np.log(np.where(known, [nearest, data.target], 1))
             ratios.append((logs[0] - logs[1]).ravel())
     return np.concatenate(ratios).clip(-_FARTHEST, _FARTHEST)
 
 
-def emphasized(problem: Problem, ratios: Array) -> Problem:
+def emphasized(problem: Problem, ratios: Array) -> list[Misfit | None]:
     pulls = np.exp(ratios) * np.expm1(ratios)
     factors = np.divide(pulls, ratios, out=np.ones_like(ratios), where=ratios != 0) ** 0.5
-    experiments = []
-    for experiment in problem.experiments:
-        if isinstance(objective := experiment.objective, Detectors):
-            scale = objective.target if objective.scale is None else objective.scale
-            assert scale is not None
-            own, factors = np.split(factors, [scale.size])
-            objective = replace(objective, scale=scale * own.reshape(scale.shape))
-        experiments.append(replace(experiment, objective=objective))
-    return replace(problem, experiments=tuple(experiments))
+    misfits = [one.misfit for one in problem.experiments]
+    for number, experiment in enumerate(problem.experiments):
+        if experiment.measurement.detectors and (data := experiment.data):
+            own, factors = np.split(factors, [data.target.size])
+            misfits[number] = replace(data, scale=data.scale * own.reshape(data.target.shape))
+    return misfits
 
 
 def log_misfit(problem: Problem, ratios: Array) -> float:
     """The misfit that the weights steer by."""
-    objectives = (one.objective for one in problem.experiments)
-    misfits = (misfit_of(one, problem.grid) for one in objectives if isinstance(one, Detectors))
+    misfits = (one.data for one in problem.experiments if one.measurement.detectors)
     sizes = [(one.weights * one.target**2).ravel() for one in misfits if one]
     return dot(np.concatenate(sizes), ratios**2) / 2
 
@@ -57,7 +52,7 @@ def plain_objective(problem: Problem, found: Estimate) -> Measured:
     """The problem's own misfit, from measurements whose errors are taken to be independent."""
     terms = []
     for experiment, solution in zip(problem.experiments, found.solutions, strict=True):
-        misfit, measured = misfit_of(experiment.objective, problem.grid), solution.measurement
+        misfit, measured = experiment.data, solution.measurement
         assert misfit is not None
         bias = misfit.weights * measured.stderr**2 / 2
         linear = misfit.derivative(measured.value) * measured.stderr

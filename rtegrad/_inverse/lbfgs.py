@@ -10,26 +10,22 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from rtegrad._inverse.problem import Evaluation, Finished, InverseProblem, State
+from rtegrad._inverse.problem import Evaluation, Finished, InverseProblem, Optimizer, State
 from rtegrad._methods.estimate import Request
 from rtegrad._model.arrays import Array, dot
-from rtegrad._model.settings import Solver
 
 _FIRST_STEP = 0.1  # the largest change of a variable
 _SMOOTH_WIDTH = 0.5  # the smoothing acts twice, on the gradient and on the change
 _REMEMBERED = ("marks", "totals", "slopes")
 
 
-def descend(
-    inverse: InverseProblem,
-    solver: Solver,
-    request: Request,
-    state: State,
-    finished: Finished,
-    noise_level: float,
-) -> str:
-    """Iterate from `state`, which is empty at first. Returns why it stopped."""
-    search = _Search(inverse, solver, request, state, finished, noise_level)
+def _refusal(inverse: InverseProblem) -> str | None:
+    remedy = "needs exact gradients. Use stochastic, or the method fvm."
+    return remedy if inverse.model.method.has_noise else None
+
+
+def _descend(inverse: InverseProblem, request: Request, state: State, finished: Finished) -> str:
+    search = _Search(inverse, request, state, finished)
     iterations = inverse.search.iterations
     if (inverse.low == inverse.high).all():
         return "the bounds leave nothing to change"
@@ -46,18 +42,14 @@ def descend(
     return "the line search found no better point"
 
 
+OPTIMIZER = Optimizer(_descend, _refusal)
+
+
 class _Search:
     def __init__(
-        self,
-        inverse: InverseProblem,
-        solver: Solver,
-        request: Request,
-        state: State,
-        finished: Finished,
-        noise_level: float,
+        self, inverse: InverseProblem, request: Request, state: State, finished: Finished
     ) -> None:
-        self._inverse, self._solver, self._request = inverse, solver, request
-        self._finished, self._noise_level = finished, noise_level
+        self._inverse, self._request, self._finished = inverse, request, finished
         self._seen = list(zip(*(state.get(name, ()) for name in _REMEMBERED), strict=True))
         self._calls = 0
         self._latest: Evaluation | None = None  # None while stored evaluations are replayed
@@ -86,7 +78,7 @@ class _Search:
 
         def after_iteration(intermediate_result: Any) -> None:
             self._accept(np.clip(unclipped(intermediate_result.x), inverse.low, inverse.high))
-            if self.history[-1] <= self._noise_level:
+            if self.history[-1] <= inverse.noise_level():
                 self.verdict = "the misfit fell to the level of the data's noise"
             elif inverse.runs_away(self._variables):
                 self.verdict = "sigma grows without limit"
@@ -109,7 +101,7 @@ class _Search:
         if self._calls == 0 or seen[self._calls - 1][0] != mark:
             # A stored mark differs where the settings or SciPy's version lead another way.
             if self._calls >= len(seen) or seen[self._calls][0] != mark:
-                self._latest = self._inverse.evaluate(variables, self._solver, self._request)
+                self._latest = self._inverse.evaluate(variables, self._request)
                 seen[self._calls :] = [(mark, self._latest.total, self._latest.slope)]
             self._calls += 1
         return seen[self._calls - 1][1:]

@@ -1,20 +1,20 @@
 """The function that the optimizers descend, in variables of size about 1."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from rtegrad._errors import SettingError
 from rtegrad._inverse import emphasis
 from rtegrad._inverse.regularization import penalty
-from rtegrad._methods.dispatch import estimate
 from rtegrad._methods.estimate import Estimate, Request
-from rtegrad._methods.particles.estimator import typical_path_length
+from rtegrad._methods.forward_model import ForwardModel
 from rtegrad._model.arrays import Array
-from rtegrad._model.objectives import misfit_of
 from rtegrad._model.problem import Problem
-from rtegrad._model.settings import Search, Solver
+from rtegrad._model.settings import Search
 
 _ROUNDING = 2**-22  # of a float32
 _RUNAWAY = 300.0  # times the typical size
@@ -32,7 +32,15 @@ State = dict[str, Array]  # of an optimizer: with `variables`, `next` and `histo
 Finished = Callable[[State, Evaluation], State]  # hears of each iteration, and adds the best yet
 
 
-def check_start(problem: Problem, search: Search) -> None:
+@dataclass(frozen=True)
+class Optimizer:
+    # It iterates from a state, which is empty at first, and returns why it stopped.
+    descend: Callable[["InverseProblem", Request, State, Finished], str]
+    refusal: Callable[["InverseProblem"], str | None] = lambda _: None  # follows its name
+    ends_with_step: bool = False  # its last medium is not in its history
+
+
+def _check_start(problem: Problem, search: Search) -> None:
     for name, (low, high) in zip(search.unknowns, search.bounds, strict=True):
         values = problem.medium.coefficients[name]
         if values.min() < low * (1 - _ROUNDING) or values.max() > high * (1 + _ROUNDING):
@@ -49,9 +57,10 @@ class InverseProblem:
     `origin` holds the fields to begin at and to take those sizes from, if not the problem's own.
     """
 
-    def __init__(self, problem: Problem, search: Search, origin: Array | None = None) -> None:
-        self.problem = problem
-        self.search = search
+    def __init__(self, model: ForwardModel, search: Search, origin: Array | None = None) -> None:
+        self.model, self.search = model, search
+        self.problem = problem = model.problem
+        _check_start(problem, search)
         self.sign = 1.0 if search.goal == "minimize" else -1.0
         self._rows = [list(problem.medium.coefficients).index(name) for name in search.unknowns]
         self._start = np.array([problem.medium.coefficients[name] for name in search.unknowns])
@@ -60,7 +69,7 @@ class InverseProblem:
             np.reshape(ends, shape) for ends in zip(*search.bounds, strict=True)
         )
         # A coefficient matters once a path meets about half an optical depth of it.
-        self.least_size = 0.5 / typical_path_length(problem)
+        self.least_size = 0.5 / problem.typical_length
         self.moved = origin is not None
         origin = self._start if origin is None else origin
         means = origin.mean(axis=tuple(range(1, origin.ndim)), keepdims=True)
@@ -69,7 +78,7 @@ class InverseProblem:
         self._sizes = np.where(room > 0, np.minimum(sizes, room), sizes)
         self.low, self.high = self._low / self._sizes, self._high / self._sizes
         self.start = self.variables(origin)
-        self.misfits = [misfit_of(one.objective, problem.grid) for one in problem.experiments]
+        self.misfits = [one.data for one in problem.experiments]
         self.fits_data = self.sign > 0 and all(self.misfits)  # so that J is at least 0
         self.in_the_dark = sum(one.value(0 * one.target) for one in self.misfits if one)
 
@@ -85,12 +94,15 @@ class InverseProblem:
         values = np.clip(variables * self._sizes, self._low, self._high)
         return dict(zip(self.search.unknowns, values, strict=True))
 
-    def problem_at(self, variables: Array) -> Problem:
-        fields = self.problem.medium.coefficients | self.fields(variables)
-        medium = replace(
-            self.problem.medium, sigma=fields["sigma"], absorption=fields.get("absorption")
-        )
-        return replace(self.problem, medium=medium)
+    def model_at(self, variables: Array) -> ForwardModel:
+        return self.model.at(self.problem.medium.with_coefficients(self.fields(variables)))
+
+    def noise_level(self) -> float:
+        """The J that the truth itself has, on average, where the data's noise is known."""
+        known = [one for one in self.misfits if one and one.noise is not None]
+        if not self.fits_data or len(known) < len(self.misfits):
+            return -math.inf
+        return sum(one.value(one.target * (1 + (one.noise or 0))) for one in known)
 
     def penalty(self, variables: Array) -> tuple[float, Array]:
         """The weighted penalty, and its gradient in the fields."""
@@ -110,15 +122,15 @@ class InverseProblem:
         return self.penalty(variables)[1] * self._sizes
 
     def evaluate(
-        self, variables: Array, solver: Solver, request: Request, ratios: Array | None = None
+        self, variables: Array, request: Request, ratios: Array | None = None, **settings: Any
     ) -> Evaluation:
         """With the readings' log `ratios` to the data, the slope is that of their logarithms."""
-        problem = self.problem_at(variables)
+        model = self.model_at(variables).using(**settings)
         if ratios is not None and ratios.any():
-            found = estimate(emphasis.emphasized(problem, ratios), solver, request.whole())
-            found = replace(found, objective=emphasis.plain_objective(problem, found))
+            found = model.vjp(request.whole(), emphasis.emphasized(self.problem, ratios))
+            found = replace(found, objective=emphasis.plain_objective(self.problem, found))
         else:
-            found = estimate(problem, solver, request.whole())
+            found = model.vjp(request.whole())
         assert found.objective is not None and found.gradient is not None
         cost, cost_gradient = self.penalty(variables)
         slope = self.sign * found.gradient.cells.value[self._rows] + cost_gradient

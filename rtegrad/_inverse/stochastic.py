@@ -12,14 +12,14 @@ whole misfit, and a step that loses much ground is taken back.
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from rtegrad._inverse import best, emphasis
-from rtegrad._inverse.problem import Evaluation, Finished, InverseProblem, State
+from rtegrad._inverse.problem import Evaluation, Finished, InverseProblem, Optimizer, State
 from rtegrad._methods.estimate import Request
 from rtegrad._model.arrays import Array, dot
-from rtegrad._model.settings import Solver
 from rtegrad._sampling import purposes
 
 _FIRST_SHARE = 1 / 8  # of solver.particles
@@ -44,11 +44,8 @@ _RIPPLE = 0.1  # of the first misfit
 _RECOVERY = 1.1  # of the steps' length in each iteration, after a setback has halved it
 
 
-def descend(
-    inverse: InverseProblem, solver: Solver, request: Request, state: State, finished: Finished
-) -> str:
-    """Iterate from `state`, which is empty at first. Returns why it stopped."""
-    iterations = inverse.search.iterations
+def _descend(inverse: InverseProblem, request: Request, state: State, finished: Finished) -> str:
+    iterations, solver = inverse.search.iterations, inverse.model.solver
     first_sample = max(solver.particles * _FIRST_SHARE, min(solver.particles, _SMALLEST_SAMPLE))
     state = state or {
         "next": inverse.start,
@@ -64,10 +61,10 @@ def descend(
             return "the gradient is zero, or pushes only against the bounds"
         # The start's objective is what the result is held against, so it gets the whole sample.
         samples = round(float(state["samples"])) if iteration else solver.particles
-        sized = replace(solver, particles=samples, tolerance=None)
+        sized: dict[str, Any] = {"particles": samples, "tolerance": None}
         asked = replace(request, rough=True, stream=(purposes.ITERATION, iteration))
-        evaluation = inverse.evaluate(state["next"], sized, asked, state.get("ratios"))
-        stepped = _stepped(inverse, solver, state, evaluation)
+        evaluation = inverse.evaluate(state["next"], asked, state.get("ratios"), **sized)
+        stepped = _stepped(inverse, state, evaluation)
         stepped |= _emphasis(inverse, state, evaluation)
         if _lost_ground(inverse, state, evaluation):
             stepped |= {
@@ -81,6 +78,9 @@ def descend(
                 stepped["ratios"] = 0 * stepped["ratios"]
         state = finished(stepped, evaluation)
     return f"it reached optimize.iterations = {iterations}"
+
+
+OPTIMIZER = Optimizer(_descend, ends_with_step=True)
 
 
 def _emphasis(inverse: InverseProblem, state: State, evaluation: Evaluation) -> State:
@@ -108,11 +108,9 @@ def _lost_ground(inverse: InverseProblem, state: State, evaluation: Evaluation) 
     return latest.excess_over(record) > _SETBACK * at_stake + latest.doubt
 
 
-def _stepped(
-    inverse: InverseProblem, solver: Solver, state: State, evaluation: Evaluation
-) -> State:
+def _stepped(inverse: InverseProblem, state: State, evaluation: Evaluation) -> State:
     variables, iteration = state["next"], len(state["history"])
-    iterations = inverse.search.iterations
+    iterations, solver = inverse.search.iterations, inverse.model.solver
     progress = iteration / iterations
     width = _LAST_WIDTH**progress
     free = inverse.free(variables, evaluation.slope)

@@ -6,16 +6,21 @@ point is fusing a multiplication with an addition.
 """
 
 import contextlib
+import functools
+import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
+from numba.extending import overload_method
 
 from rtegrad._kernels.cache import KernelCache, source_digest
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
 _WRAPPERLESS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_METHOD_NAMES: set[str] = set()
+_Tuple = TypeVar("_Tuple", bound=type)
 _DIGEST = source_digest(Path(__file__).parent)
 
 
@@ -35,3 +40,21 @@ def called(function: Callable[..., Any]) -> Callable[..., Any]:
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function into the kernels that call it."""
     return numba.njit(forceinline=True, **_WRAPPERLESS, **_OPTIONS)(function)
+
+
+def with_methods(named_tuple: _Tuple) -> _Tuple:
+    """Let kernels call a NamedTuple's methods. A kernel is compiled for each class that it gets."""
+    for name, member in vars(named_tuple).items():
+        if inspect.isfunction(member) and not name.startswith("_") and name not in _METHOD_NAMES:
+            _METHOD_NAMES.add(name)
+            _overload(name, member)
+    return named_tuple
+
+
+def _overload(name: str, example: Callable[..., Any]) -> None:
+    @functools.wraps(example)  # for its parameters, which all methods of this name share
+    def choose(self: Any, *arguments: Any) -> Any:
+        return getattr(self.instance_class, name, None)
+
+    options = {"forceinline": True, **_WRAPPERLESS, **_OPTIONS}
+    overload_method(numba.types.BaseNamedTuple, name, strict=False, jit_options=options)(choose)

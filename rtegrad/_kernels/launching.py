@@ -15,9 +15,9 @@ from rtegrad._kernels.world import Particles, World
 from rtegrad._model import velocity
 from rtegrad._model.arrays import Array
 from rtegrad._model.beam_spot import spot_axes
-from rtegrad._model.fields import PointValues
+from rtegrad._model.fields.field import PointValues
+from rtegrad._model.fields.source_map import SourceMap, map_source
 from rtegrad._model.grid import Grid
-from rtegrad._model.source_map import SourceMap, map_source
 from rtegrad._model.sources import BeamSource, FieldSource, Source
 
 # 2^64 over the plastic number and over its square: in two coordinates, what GAMMA is in one.

@@ -8,15 +8,23 @@ from rtegrad._kernels.compiling import inlined, kernel
 from rtegrad._kernels.simd.lanes import WIDTH, bits_of, broadcast, load, store, total_of
 from rtegrad._kernels.world import Ends, World
 from rtegrad._model.arrays import Array
+from rtegrad._model.detectors import Detectors
 
 # Whatever the rounding, a detector reads its rim, and a gate the moment at which it opens.
 _TIE = 1 + 1e-7
 
 
-class Sensors(NamedTuple):
-    positions: Array
-    radii: Array
-    gates: Array  # edges, as lengths of path
+class Batch(NamedTuple):
+    """Paths that have ended."""
+
+    ends: Ends
+    masses: Array  # what is left of them
+    unit: float  # a typical mass at the start
+    part: int  # of the sums
+
+    @staticmethod
+    def count_carriers(contributions: Array, sums: dict[str, Array]) -> None:
+        count_sizes(contributions, sums["measured_sizes"])
 
 
 @kernel
@@ -37,11 +45,9 @@ def weigh(values: Array, weights: Array) -> float:
 
 
 @kernel
-def look_up(table: Array, entries: Array, masses: Array | None, payoffs: Array) -> None:
-    for n in range(len(entries)):
-        payoffs[n] = table[np.uint64(entries[n])]
-        if masses is not None:
-            payoffs[n] *= masses[n]
+def look_up(table: Array, entries: Array, masses: Array, payoffs: Array) -> None:
+    for n in range(len(payoffs)):
+        payoffs[n] = table[np.uint64(entries[n])] * masses[n]
 
 
 @inlined
@@ -59,20 +65,20 @@ def count_sizes(values: Array, sizes: Array) -> None:
 @kernel
 def detect(
     world: World,
-    sensors: Sensors,
+    detectors: Detectors,
     ends: Ends,
     masses: Array,
-    worth: Array,
+    table: Array,
     readings: Array,
     moments: Array,
     unit: float,
     payoffs: Array,
 ) -> None:
-    """Add the masses to the readings that they reach, and give each path those readings' worth.
+    """Add the masses to the readings that they reach, and give each path those readings' payoffs.
 
     Each reading's `moments` get the powers 0, 1, 2 and 4 of the masses, in the given unit.
     """
-    gates = sensors.gates
+    gates = detectors.gates
     for n in range(len(masses)):
         payoffs[n] = 0.0
         length = ends.lengths[n]
@@ -84,22 +90,22 @@ def detect(
         while beyond - gate > 1:
             middle = (gate + beyond) // 2
             gate, beyond = (middle, beyond) if gates[middle] <= length * _TIE else (gate, middle)
-        for sensor in range(len(sensors.radii)):
+        for detector in range(len(detectors.radii)):
             square = 0.0
             for axis in range(len(world.axes)):
-                apart = abs(ends.points[axis, n] - sensors.positions[sensor, axis])
+                apart = abs(ends.points[axis, n] - detectors.positions[detector, axis])
                 if world.periodic[axis]:
                     extent = world.cells[axis] * world.spacing[axis]
                     apart -= extent * np.rint(apart / extent)
                 square += apart * apart
-            if square <= (sensors.radii[sensor] * _TIE) ** 2:
-                readings[sensor, gate] += masses[n]
-                payoffs[n] += worth[sensor, gate]
+            if square <= (detectors.radii[detector] * _TIE) ** 2:
+                readings[detector, gate] += masses[n]
+                payoffs[n] += table[detector, gate]
                 weight = masses[n] / unit
-                moments[sensor, gate, 0] += 1
-                moments[sensor, gate, 1] += weight
-                moments[sensor, gate, 2] += weight**2
-                moments[sensor, gate, 3] += weight**4
+                moments[detector, gate, 0] += 1
+                moments[detector, gate, 1] += weight
+                moments[detector, gate, 2] += weight**2
+                moments[detector, gate, 3] += weight**4
 
 
 @kernel

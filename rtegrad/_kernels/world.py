@@ -21,6 +21,7 @@ from rtegrad._kernels.simd.lanes import (
 )
 from rtegrad._model.arrays import Array
 from rtegrad._model.grid import FACE_TOLERANCE, Grid
+from rtegrad._model.measurement import EndParts
 from rtegrad._model.problem import Problem
 
 Vector: TypeAlias = tuple[Lanes, Lanes, Lanes]
@@ -68,7 +69,7 @@ class Ends(NamedTuple):
     places: Array  # a cell, or the number of cells plus a face
 
     @classmethod
-    def empty(cls, dimension: int, count: int, parts: "EndParts") -> "Ends":
+    def empty(cls, dimension: int, count: int, parts: EndParts) -> "Ends":
         points, directions = dimension * parts.points, dimension * parts.directions
         rows = aligned(points + directions + parts.survival + parts.lengths + 1, count)
         return cls(
@@ -79,14 +80,13 @@ class Ends(NamedTuple):
             rows[-1].view(np.int64),
         )
 
+    def attenuated(self, values: Array) -> Array:
+        """The values times the survivals, which are not kept if nothing is absorbed."""
+        return np.multiply(values, self.survival, out=values) if len(self.survival) else values
 
-class EndParts(NamedTuple):
-    """Which parts of the ends to keep, besides the places."""
-
-    points: bool = True
-    directions: bool = True
-    survival: bool = True
-    lengths: bool = True
+    def inside(self, world: World, values: Array) -> Array:
+        """The values, with those of paths that left the box set to zero."""
+        return values if all(world.periodic) else (self.places < len(world.sigma)) * values
 
 
 def build_world(problem: Problem) -> World:

@@ -8,8 +8,8 @@ import numpy as np
 
 from rtegrad._errors import ClusterError
 from rtegrad._model.arrays import Array
+from rtegrad._model.statistics import Measured
 from rtegrad._sampling.executor import Executor
-from rtegrad._sampling.statistics import Measured
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,15 @@
 """A medium in a box, and the experiments made on it."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
 
 from rtegrad._model.arrays import Array
 from rtegrad._model.grid import Grid
-from rtegrad._model.objectives import Objective
+from rtegrad._model.measurement import Measurement
+from rtegrad._model.misfits import Comparison, LeastSquares, Misfit
 from rtegrad._model.sources import Source
 
 
@@ -24,11 +29,25 @@ class Medium:
             return {"sigma": self.sigma}
         return {"sigma": self.sigma, "absorption": self.absorption}
 
+    def with_coefficients(self, fields: dict[str, Any]) -> "Medium":
+        return replace(self, **fields)
+
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
     source: Source
-    objective: Objective | None
+    measurement: Measurement
+    misfit: Misfit | None = None  # None without an objective, or until its data are simulated
+    awaited: Comparison | None = None  # what simulated data will make the misfit of
+
+    @property
+    def has_objective(self) -> bool:
+        return self.misfit is not None or self.awaited is not None
+
+    @property
+    def data(self) -> LeastSquares | None:
+        """The misfit, if it compares the measurement with data."""
+        return self.misfit if isinstance(self.misfit, LeastSquares) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +63,19 @@ class Problem:
     def path_length(self) -> float:
         """How far light travels by the final time. The methods work in this, not in time."""
         return self.medium.speed * self.final_time
+
+    @property
+    def typical_length(self) -> float:
+        """Roughly how far a particle flies before time is up or it leaves the box."""
+        widths = self.grid.extent[~np.array(self.grid.periodic)]
+        if widths.size == 0:
+            return self.path_length
+        transport = float(self.medium.sigma.mean()) * (1 - self.medium.anisotropy)
+        return min(self.path_length, widths.min() * (2 + transport * widths.min() / 8))
+
+    def with_misfits(self, misfits: Sequence[Misfit | None]) -> "Problem":
+        pairs = zip(self.experiments, misfits, strict=True)
+        return replace(self, experiments=tuple(replace(one, misfit=new) for one, new in pairs))
 
     def key(self, experiment: int, name: str) -> str:
         """The scenario key of an experiment's `initial` or `objective`."""

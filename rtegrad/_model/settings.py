@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 from rtegrad._model.problem import Medium
 
-METHODS = ("coupled", "potd", "pdto", "fvm")
-
 
 @dataclass(frozen=True)
 class Scheme:
@@ -48,3 +46,4 @@ class Search:
     smoothing: float  # a length
     regularization: str  # "l2", "h1" or "tv"
     weight: float
+    method: str | None = None  # None takes the best that the problem allows

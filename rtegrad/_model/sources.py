@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from rtegrad._model.fields import Field
+from rtegrad._model.fields.field import Field
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from rtegrad._model.arrays import Array, gauss_rule, lattice
-from rtegrad._model.ranges import Range, cosine_range, product_range
+from rtegrad._model.fields.ranges import Range, cosine_range, product_range
 
 
 def measure(dimension: int) -> float:

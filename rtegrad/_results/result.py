@@ -12,10 +12,9 @@ from rtegrad._errors import ClusterError
 from rtegrad._methods.estimate import Estimate, Request
 from rtegrad._model.arrays import Array
 from rtegrad._model.grid import AXES
-from rtegrad._model.objectives import Detectors
 from rtegrad._model.problem import Problem
 from rtegrad._model.sources import FieldSource
-from rtegrad._sampling.statistics import Measured
+from rtegrad._model.statistics import Measured
 from rtegrad._scenario.scenario import Scenario
 from rtegrad._version import __version__
 
@@ -139,41 +138,26 @@ def objective_entries(objective: Measured | None) -> dict[str, float]:
 
 
 def solution_arrays(problem: Problem, estimate: Estimate) -> dict[str, Array]:
-    densities: list[Measured | None] = [solution.density for solution in estimate.solutions]
-    arrays = _measured_arrays("density", problem, densities)
-    detectors = [
-        one.objective if isinstance(one.objective, Detectors) else None
-        for one in problem.experiments
-    ]
-    if any(detectors):
-        pairs = zip(detectors, estimate.solutions, strict=True)
-        readings = [solution.measurement if detects else None for detects, solution in pairs]
-        arrays |= _measured_arrays("readings", problem, readings)
-        arrays["gates"] = by_experiment(problem, [one.gates if one else None for one in detectors])
-        positions = [one.positions if one else None for one in detectors]
-        arrays["detector_positions"] = by_experiment(problem, positions)
-    sources = [one.source for one in problem.experiments]
-    spots = [None if isinstance(one, FieldSource) else np.array(one.position) for one in sources]
-    if any(spot is not None for spot in spots):
-        arrays["source_position"] = by_experiment(problem, spots)
-    return arrays
+    each = []
+    for experiment, found in zip(problem.experiments, estimate.solutions, strict=True):
+        arrays = {"density": found.density.value, "density_stderr": found.density.stderr}
+        if not isinstance(experiment.source, FieldSource):
+            arrays["source_position"] = np.array(experiment.source.position)
+        each.append(arrays | experiment.measurement.arrays(found.measurement))
+    return by_experiment(problem, each)
 
 
-def _measured_arrays(name: str, problem: Problem, each: list[Measured | None]) -> dict[str, Array]:
-    return {
-        name: by_experiment(problem, [one.value if one else None for one in each]),
-        f"{name}_stderr": by_experiment(problem, [one.stderr if one else None for one in each]),
-    }
-
-
-def by_experiment(problem: Problem, arrays: list[Array | None]) -> Array:
+def by_experiment(problem: Problem, each: list[dict[str, Array]]) -> dict[str, Array]:
     """The experiments' arrays along a leading axis, if there is one. NaN fills what they lack."""
-    shape = np.max([array.shape for array in arrays if array is not None], axis=0)
-    stacked = np.full((len(arrays), *shape), np.nan)
-    for row, array in zip(stacked, arrays, strict=True):
-        if array is not None:
-            row[tuple(map(slice, array.shape))] = array
-    return stacked if problem.listed else stacked[0]
+    stacked = {}
+    for name in dict.fromkeys(name for arrays in each for name in arrays):
+        shape = np.max([arrays[name].shape for arrays in each if name in arrays], axis=0)
+        rows = np.full((len(each), *shape), np.nan)
+        for row, arrays in zip(rows, each, strict=True):
+            if name in arrays:
+                row[tuple(map(slice, arrays[name].shape))] = arrays[name]
+        stacked[name] = rows if problem.listed else rows[0]
+    return stacked
 
 
 def _plain(value: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Dealing samples to cells: more where the variance is, fewer where they cost more."""
+"""Allocating samples to cells: more where the variance is, fewer where they cost more."""
 
 import numpy as np
 
@@ -6,8 +6,8 @@ from rtegrad._model.arrays import Array
 from rtegrad._model.grid import Grid
 from rtegrad._sampling.chunks import Sums
 
-VARIANCE_TALLIES = ("squares", "allocated", "work")
-_EVEN_SHARE = 0.05  # so that a cell whose rare scores the variances missed is still sampled
+VARIANCE_TALLIES = ("squares", "counts", "work")
+_EVEN_SHARE = 0.05  # so that a cell whose rare scores the pilot missed is still sampled
 _SAMPLES_A_WINDOW = 64
 
 
@@ -30,27 +30,23 @@ def allocation_from(variances: Sums, grid: Grid) -> Array | None:
         return None
     from scipy.ndimage import uniform_filter
 
-    allocated = variances["allocated"]
-    reach = (_SAMPLES_A_WINDOW * grid.size / allocated.sum()) ** (1 / grid.dimension)
+    counts = variances["counts"]
+    reach = (_SAMPLES_A_WINDOW * grid.size / counts.sum()) ** (1 / grid.dimension)
     window = max(2 * int(reach / 2) + 1, 3)
     modes = ["wrap" if periodic else "reflect" for periodic in grid.periodic]
 
     def around(values: Array) -> Array:
         return np.maximum(uniform_filter(values.reshape(grid.cells), window, mode=modes).ravel(), 0)
 
-    nearby = around(allocated) + 1e-9
+    nearby = around(counts) + 1e-9
 
     def per_sample(values: Array) -> Array:
         """A cell's own mean, leaning on its neighbours' as far as it has few samples."""
-        return (values + _SAMPLES_A_WINDOW * around(values) / nearby) / (
-            allocated + _SAMPLES_A_WINDOW
-        )
+        return (values + _SAMPLES_A_WINDOW * around(values) / nearby) / (counts + _SAMPLES_A_WINDOW)
 
     squares = [per_sample(row) for row in variances["squares"] if row.any()]
     variance = np.sum([row / row.sum() for row in squares], axis=0)
     work = variances["work"]
-    cost = (
-        np.where(allocated > 0, work / np.maximum(allocated, 1), 0) + work.sum() / allocated.sum()
-    )
+    cost = np.where(counts > 0, work / np.maximum(counts, 1), 0) + work.sum() / counts.sum()
     shares = np.sqrt(variance / cost)
     return (1 - _EVEN_SHARE) * shares / shares.sum() + _EVEN_SHARE / grid.size

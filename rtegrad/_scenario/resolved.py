@@ -14,7 +14,7 @@ import yaml
 from rtegrad._formulas.fields import CallableField
 from rtegrad._formulas.parse import Formula
 from rtegrad._model.arrays import Array
-from rtegrad._model.fields import cell_averages
+from rtegrad._model.fields.field import cell_averages
 from rtegrad._model.grid import Grid
 from rtegrad._model.velocity import bin_rule
 from rtegrad._scenario.read.document import child_key

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from rtegrad._methods.dispatch import ensure_feasible, estimate
 from rtegrad._methods.estimate import STOPS, Estimate, Request, ignore_progress, stop_words
-from rtegrad._methods.limits import refusal
+from rtegrad._methods.forward_model import ForwardModel
+from rtegrad._methods.registry import METHODS, method_named
 from rtegrad._model.arrays import Array, norm
 from rtegrad._model.problem import Problem
 from rtegrad._model.settings import Solver
@@ -23,18 +23,19 @@ from rtegrad._scenario.scenario import Scenario
 from rtegrad._studies.reference import Reference, compared_field, find_reference, relative_distance
 from rtegrad._studies.simulated import with_data
 
-_ORDER = ("fvm", "potd", "pdto", "coupled")
 _GOAL = 0.01
 
 
 def compare(scenario: Scenario, methods: Sequence[str] | None, request: Request) -> Result:
     stopwatch, request = Stopwatch(request), request.whole()
-    solvers = [replace(scenario._solver, method=method) for method in methods or _ORDER]
+    solvers = [replace(scenario._solver, method=method) for method in methods or METHODS]
     if not methods:
-        able = [one for one in solvers if refusal(scenario._problem, one, True) is None]
+        able = [
+            one for one in solvers if ForwardModel(scenario._problem, one).refusal(True) is None
+        ]
         solvers = able or solvers[-1:]
     for solver in solvers:
-        ensure_feasible(scenario._problem, solver, request)
+        ForwardModel(scenario._problem, solver).check(request.gradient, request.executor.width)
     problem, data_notes = with_data(scenario, request)
     samples = scenario._solver.particles * scenario._solver.runs
     reference = find_reference(problem, scenario._solver, request, samples)
@@ -59,7 +60,7 @@ def compare(scenario: Scenario, methods: Sequence[str] | None, request: Request)
         try:
             _warm_up(problem, solver, request)
             clock = Stopwatch(request)
-            found = estimate(problem, solver, request)
+            found = ForwardModel(problem, solver).estimate(request)
         except STOPS as stop:
             missing = f"without {method} and what follows it"
             warnings.append(f"{stop_words(stop)}: a partial result, {missing}.")
@@ -77,9 +78,9 @@ def compare(scenario: Scenario, methods: Sequence[str] | None, request: Request)
 
 def _warm_up(problem: Problem, solver: Solver, request: Request) -> None:
     """Load the method's kernels, so that its time is that of the work."""
-    if solver.method != "fvm":
+    if method_named(solver.method).has_noise:
         tiny = replace(solver, particles=256, runs=1, tolerance=None, max_seconds=None)
-        estimate(problem, tiny, replace(request, report=ignore_progress))
+        ForwardModel(problem, tiny).estimate(replace(request, report=ignore_progress))
 
 
 def _row(found: Estimate, reference: Reference, times: dict[str, float]) -> dict[str, Any]:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from rtegrad._errors import InputError
-from rtegrad._methods.dispatch import ensure_feasible, estimate
 from rtegrad._methods.estimate import STOPS, Estimate, Request, stop_words
+from rtegrad._methods.forward_model import ForwardModel
+from rtegrad._methods.registry import method_named
 from rtegrad._model.arrays import Array, norm
 from rtegrad._model.problem import Problem
 from rtegrad._model.settings import Solver
@@ -30,8 +31,8 @@ def against_particles(
 ) -> Result:
     """The gradient's error, as a root mean square over independent runs."""
     study = _Study(scenario, methods or [scenario._solver.method], request)
-    if "fvm" in study.methods:
-        raise InputError("methods: fvm has no particles. Use --dt with it, or another method.")
+    for name in (name for name in study.methods if not method_named(name).has_noise):
+        raise InputError(f"methods: {name} has no particles. Use --dt with it, or another method.")
     repeats = scenario._solver.runs if scenario._solver.runs > 1 else _DEFAULT_REPEATS
     study.begin("particles", np.array(counts), max(counts), work=sum(counts) * repeats)
     study.notes.append(f"Each error is the root mean square of {repeats} runs.")
@@ -128,7 +129,9 @@ class _Study:
         self._axis, self._sizes, self._work = axis, sizes, work * len(self.methods)
         for method in self.methods:
             largest = replace(self._solver(method), particles=samples)
-            ensure_feasible(scenario._problem, largest, self._request)
+            ForwardModel(scenario._problem, largest).check(
+                self._request.gradient, self._request.executor.width
+            )
         if scenario._solver.tolerance or scenario._solver.max_seconds:
             self.notes.append("convergence sets its own sizes, not tolerance or max_seconds.")
         if len(scenario._problem.experiments) > 1 and axis == "steps":
@@ -142,7 +145,7 @@ class _Study:
         part = self._request.as_part("convergence", self._done, work, self._work)
         self._done += work
         asked = replace(part, stream=(purposes.CONVERGENCE, self._estimates))
-        return estimate(problem, solver, asked.whole())
+        return ForwardModel(problem, solver).estimate(asked.whole())
 
     def collect(self, points: Callable[[Solver], Iterator[Point]]) -> Result:
         found: dict[str, list[Point]] = {}

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtegrad._errors import ClusterError
-from rtegrad._inverse import best, brightness, diagnosis, lbfgs, stochastic
+from rtegrad._inverse import best, brightness, diagnosis
 from rtegrad._inverse.best import Record
-from rtegrad._inverse.problem import Evaluation, InverseProblem, State, check_start
-from rtegrad._methods.dispatch import ensure_feasible, estimate
+from rtegrad._inverse.problem import Evaluation, InverseProblem, State
+from rtegrad._inverse.registry import optimizer_for
 from rtegrad._methods.estimate import Estimate, Progress, Request
+from rtegrad._methods.forward_model import ForwardModel
 from rtegrad._model.arrays import Array, norm
-from rtegrad._model.objectives import Detectors, PhaseSpace, misfit_of
 from rtegrad._model.problem import Problem
 from rtegrad._results.result import (
     Interrupted,
@@ -44,9 +44,11 @@ class _Outcome(NamedTuple):
     fit: Estimate | None
 
 
-def ensure_ready(scenario: Scenario, request: Request) -> None:
-    check_start(scenario._problem, scenario._search)
-    ensure_feasible(scenario._problem, scenario._solver, request)
+def inverse_problem(scenario: Scenario, state: State) -> InverseProblem:
+    """With as much of its data and its origin as the state holds."""
+    targets = {int(number): target for number, target in _part(state, "data").items()}
+    model = ForwardModel(filled_in(scenario, targets), replace(scenario._solver, max_seconds=None))
+    return InverseProblem(model, scenario._search, state.get("origin/fields"))
 
 
 class Optimization:
@@ -60,7 +62,6 @@ class Optimization:
         self, scenario: Scenario, request: Request, state: State, store: Callable[[State], None]
     ) -> None:
         self._scenario = scenario
-        self._solver = replace(scenario._solver, max_seconds=None)
         self._state = state
         self._store = store
         self._stopwatch = Stopwatch(request)
@@ -69,16 +70,13 @@ class Optimization:
         self._request = replace(request, report=self._report)
         self._quiet = replace(request, report=self._check_time)
         self._fits: dict[bytes, Estimate] = {}  # of the latest and the best variables
-        self._inverse = self._inverse_of(state)
+        self._inverse = inverse_problem(scenario, state)
 
     def run(self) -> Result:
         try:
             self._prepare()
-            search = self._search()
-            arguments = (self._inverse, self._solver, self._quiet, search, self._finished)
-            if self._solver.method == "fvm":
-                return self._concluded(lbfgs.descend(*arguments, self._noise_level()))
-            return self._concluded(stochastic.descend(*arguments))
+            descend = optimizer_for(self._inverse).descend
+            return self._concluded(descend(self._inverse, self._quiet, self._search(), self._keep))
         except _TimeUp:
             return self._partial(
                 f"max_seconds = {self._scenario._solver.max_seconds:g} ran out",
@@ -101,11 +99,6 @@ class Optimization:
         if time.monotonic() > self._deadline:
             raise _TimeUp
 
-    def _inverse_of(self, state: State) -> InverseProblem:
-        targets = {int(number): target for number, target in _part(state, "data").items()}
-        problem = filled_in(self._scenario._problem, targets)
-        return InverseProblem(problem, self._scenario._search, state.get("origin/fields"))
-
     def _search(self) -> State:
         return best.with_defaults(self._inverse, _part(self._state, "search"))
 
@@ -115,7 +108,7 @@ class Optimization:
         def keep(entries: State) -> None:
             state = self._state | entries
             self._store(state)
-            self._state, self._inverse = state, self._inverse_of(state)
+            self._state, self._inverse = state, inverse_problem(self._scenario, state)
 
         if "notes" not in self._state:
             data = simulated_data(self._scenario, self._request)
@@ -127,10 +120,10 @@ class Optimization:
             keep({"notes": np.append(self._state["notes"], note)})
         if self._inverse.fits_data and not (self._search() or _part(self._state, "origin")):
             asked = self._request.labelled("matching brightness")
-            if origin := brightness.matched(self._inverse, self._solver, asked):
+            if origin := brightness.matched(self._inverse, asked):
                 keep({f"origin/{name}": values for name, values in origin.items()})
 
-    def _finished(self, search: State, evaluation: Evaluation) -> State:
+    def _keep(self, search: State, evaluation: Evaluation) -> State:
         found, variables = evaluation.estimate, search["variables"]
         search = search | best.entries(self._inverse, self._search(), variables, found)
         search |= {"slope": evaluation.slope, "warnings": np.array(found.warnings, dtype=str)}
@@ -146,19 +139,10 @@ class Optimization:
         self._report(Progress("optimize", min(done, total), total, detail))
         return search
 
-    def _noise_level(self) -> float:
-        """The J that the truth itself has, on average, against data with a known noise."""
-        truth, misfits = self._scenario._truth, self._inverse.misfits
-        simulated = len(_part(self._state, "data")) == len(misfits)
-        if truth is None or not simulated or self._inverse.sign < 0:
-            return -math.inf
-        return sum(one.value(one.target * (1 + truth.noise)) for one in misfits if one)
-
     def _final_fit(self, variables: Array) -> tuple[Record, Estimate]:
-        request = replace(self._request, gradient=False, smooth=True).labelled("final fit")
-        paths = _FINAL_PATHS * self._solver.particles
-        sized = replace(self._solver, particles=paths, tolerance=None)
-        fit = estimate(self._inverse.problem_at(variables), sized, request.whole())
+        model = self._inverse.model_at(variables)
+        model = model.using(particles=_FINAL_PATHS * model.solver.particles, tolerance=None)
+        fit = model.predict(replace(self._request, smooth=True).labelled("final fit").whole())
         return best.record_of(self._inverse, variables, fit, {}), fit
 
     def _best_seen(self) -> list[tuple[Array, Record]]:
@@ -184,9 +168,8 @@ class Optimization:
         if variables is search["best"]:
             warnings += diagnosis.overshoot(inverse, last, record)
         # The last entry is the result's. A descent that ended before its first step has only one.
-        stepped = self._solver.method != "fvm" or (
-            len(history) == 1 and "origin/fields" in self._state
-        )
+        moved = len(history) == 1 and inverse.moved
+        stepped = optimizer_for(inverse).ends_with_step or moved
         if stepped or not np.array_equal(variables, search["variables"]):
             history = np.append(history, inverse.sign * record.cost)
         warnings += diagnosis.causes(inverse, search, fit, overshot=bool(warnings))
@@ -255,22 +238,16 @@ def _distinct(warnings: Iterable[str]) -> list[str]:
 
 
 def _without_data(inverse: InverseProblem) -> list[str]:
-    objectives = [one.objective for one in inverse.problem.experiments]
-    detectors = [one for one in objectives if isinstance(one, Detectors)]
-    if not any(one.target is None and not one.simulated for one in detectors):
+    detecting = [one for one in inverse.problem.experiments if one.measurement.detectors]
+    if all(one.data or one.awaited for one in detecting):
         return []
     goal = inverse.search.goal
     return [f"Detectors with no target fit no data: the goal was to {goal} their readings."]
 
 
 def _data_arrays(problem: Problem) -> dict[str, Array]:
-    """The targets, as densities and as readings."""
-    found: dict[str, list[Array | None]] = {}
-    for number, experiment in enumerate(problem.experiments):
-        misfit = misfit_of(experiment.objective, problem.grid)
-        if misfit is not None:
-            name = "readings" if isinstance(experiment.objective, Detectors) else "density"
-            binned = isinstance(experiment.objective, PhaseSpace)
-            each = found.setdefault(f"{name}_target", [None] * len(problem.experiments))
-            each[number] = misfit.target.mean(axis=-1) if binned else misfit.target
-    return {name: by_experiment(problem, each) for name, each in found.items()}
+    each = [
+        one.measurement.target_arrays(one.data.target) if one.data else {}
+        for one in problem.experiments
+    ]
+    return by_experiment(problem, each)

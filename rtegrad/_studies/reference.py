@@ -3,10 +3,9 @@
 import math
 from dataclasses import dataclass, replace
 
-from rtegrad._methods.dispatch import estimate
 from rtegrad._methods.estimate import Estimate, Request, percent
+from rtegrad._methods.forward_model import ForwardModel
 from rtegrad._methods.fvm.scheme import modelled_seconds
-from rtegrad._methods.limits import memory_needed, refusal
 from rtegrad._methods.particles.estimator import modelled_path_seconds
 from rtegrad._model.arrays import Array, norm
 from rtegrad._model.problem import Problem
@@ -67,16 +66,16 @@ def _by_refinement(problem: Problem, solver: Solver, request: Request) -> Refere
         velocities = 2 * (2 + refine) ** 2 if problem.grid.dimension == 3 else 16 * (1 + refine)
         finer = replace(solver, method="fvm", fvm=Scheme(_ORDER, refine, velocities))
         if (
-            refusal(problem, finer, request.gradient) is None
+            ForwardModel(problem, finer).refusal(request.gradient) is None
             and modelled_seconds(problem, finer.fvm, request.gradient) < _MODELLED_SECONDS
-            and memory_needed(problem, finer, request.gradient, 1) < _MOST_BYTES
+            and ForwardModel(problem, finer).memory(request.gradient, 1) < _MOST_BYTES
         ):
             ladder.append(finer)
     if len(ladder) < 2:
         return None
-    coarse, last_change = estimate(problem, ladder[0], request), math.nan
+    coarse, last_change = ForwardModel(problem, ladder[0]).estimate(request), math.nan
     for finer in ladder[1:]:
-        fine = estimate(problem, finer, request)
+        fine = ForwardModel(problem, finer).estimate(request)
         change = relative_distance(compared_field(coarse), compared_field(fine))
         # Richardson's estimate, at an observed order held between first and second.
         ratio = min(max(last_change / change, 2), 4) if last_change > 0 and change > 0 else 2
@@ -100,7 +99,7 @@ def _by_sampling(problem: Problem, solver: Solver, request: Request, samples: in
     affordable = int(_MODELLED_SECONDS / cost)
     count = max(4 * samples, min(affordable, max(100 * samples, 10**7)))
     tight = replace(solver, method="coupled", particles=count)
-    found = estimate(problem, tight, replace(request, smooth=True))
+    found = ForwardModel(problem, tight).estimate(replace(request, smooth=True))
     judged = found.solutions[0].density if found.gradient is None else found.gradient.cells[0]
     objective_error = 0.0 if found.objective is None else float(found.objective.stderr)
     described = f"a tight coupled run of {count:.3g} samples, as fvm cannot give a good one here"

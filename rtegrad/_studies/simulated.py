@@ -11,14 +11,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rtegrad._methods.dispatch import estimate
 from rtegrad._methods.estimate import Request, percent
+from rtegrad._methods.forward_model import ForwardModel
 from rtegrad._methods.particles.estimator import modelled_path_seconds
 from rtegrad._model.arrays import Array
-from rtegrad._model.objectives import Detectors, Linear, awaits_data
-from rtegrad._model.problem import Experiment, Medium, Problem
+from rtegrad._model.problem import Medium, Problem
+from rtegrad._model.statistics import Measured
 from rtegrad._sampling import purposes
-from rtegrad._sampling.statistics import Measured
 from rtegrad._scenario.scenario import Scenario
 
 _MOST_PATHS = 20_000_000
@@ -39,23 +38,23 @@ _latest: dict[Hashable, tuple[Data, Scenario]] = {}
 def with_data(scenario: Scenario, request: Request) -> tuple[Problem, tuple[str, ...]]:
     """The problem with its simulated targets filled in, and notes on them."""
     data = simulated_data(scenario, request)
-    return filled_in(scenario._problem, data.targets), data.notes
+    return filled_in(scenario, data.targets), data.notes
 
 
-def filled_in(problem: Problem, targets: dict[int, Array]) -> Problem:
-    experiments = list(problem.experiments)
-    for number, target in targets.items():
-        objective = experiments[number].objective
-        assert objective is not None and not isinstance(objective, Linear)
-        experiments[number] = Experiment(
-            experiments[number].source, replace(objective, target=target)
-        )
-    return replace(problem, experiments=tuple(experiments))
+def filled_in(scenario: Scenario, targets: dict[int, Array]) -> Problem:
+    problem, truth = scenario._problem, scenario._truth
+    misfits = [
+        one.awaited.against(targets[n], truth.noise)
+        if truth and one.awaited and n in targets
+        else one.misfit
+        for n, one in enumerate(problem.experiments)
+    ]
+    return problem.with_misfits(misfits)
 
 
 def simulated_data(scenario: Scenario, request: Request) -> Data:
     truth, problem = scenario._truth, scenario._problem
-    numbers = [n for n, one in enumerate(problem.experiments) if awaits_data(one.objective)]
+    numbers = [n for n, one in enumerate(problem.experiments) if one.awaited]
     if truth is None or not numbers:
         return Data({})
     key = _identity(scenario, truth.medium)
@@ -66,10 +65,10 @@ def simulated_data(scenario: Scenario, request: Request) -> Data:
     true = replace(problem, medium=truth.medium, experiments=experiments)
     affordable = max(int(_MODELLED_SECONDS / modelled_path_seconds(true)), 1000)
     paths = truth.particles or min(_MOST_PATHS, affordable)
-    solver = replace(scenario._solver, method="coupled", particles=paths, seed=truth.seed)
-    solver = replace(solver, runs=1, tolerance=None, max_seconds=None)
-    asked = replace(request, gradient=False, smooth=True, rough=True, stream=(purposes.DATA, 0))
-    solutions = estimate(true, solver, asked.labelled("simulating data").whole()).solutions
+    model = ForwardModel(true, scenario._solver).using(method="coupled", particles=paths)
+    model = model.using(seed=truth.seed, runs=1, tolerance=None, max_seconds=None)
+    asked = replace(request, smooth=True, rough=True, stream=(purposes.DATA, 0))
+    solutions = model.predict(asked.labelled("simulating data").whole()).solutions
 
     targets, unseen, errors = {}, 0, []
     for number, experiment, solution in zip(numbers, experiments, solutions, strict=True):
@@ -77,7 +76,7 @@ def simulated_data(scenario: Scenario, request: Request) -> Data:
         random = np.random.default_rng([truth.seed, purposes.NOISE, number])
         targets[number] = clean * (1 + truth.noise * random.standard_normal(clean.shape))
         measured = solution.measurement
-        if isinstance(experiment.objective, Detectors) and experiment.objective.scale is None:
+        if experiment.awaited and experiment.awaited.scale is None:
             unseen += int(np.count_nonzero(clean == 0))
             seen = clean != 0
             measured = Measured(1.0 * seen, measured.stderr / np.where(seen, clean, 1))

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rtegrad._methods.dispatch import ensure_feasible, estimate
 from rtegrad._methods.estimate import Estimate, PartialEstimate, Request
+from rtegrad._methods.forward_model import ForwardModel
 from rtegrad._model.arrays import Array
 from rtegrad._model.grid import Grid
 from rtegrad._results.result import (
@@ -25,14 +25,16 @@ from rtegrad._studies.simulated import with_data
 def run(scenario: Scenario, request: Request) -> Result:
     """The gradient if the request asks for it, or else the forward solution."""
     stopwatch = Stopwatch(request)
-    ensure_feasible(scenario._problem, scenario._solver, request)
+    ForwardModel(scenario._problem, scenario._solver).check(
+        request.gradient, request.executor.width
+    )
     problem, notes = with_data(scenario, request) if request.gradient else (scenario._problem, ())
 
     def finished(found: Estimate) -> Result:
         return _result(scenario, replace(found, notes=(*notes, *found.notes)), stopwatch)
 
     try:
-        return finished(estimate(problem, scenario._solver, request))
+        return finished(ForwardModel(problem, scenario._solver).estimate(request))
     except PartialEstimate as partial:
         raise stopped(partial.stop, finished(partial.estimate)) from None
 

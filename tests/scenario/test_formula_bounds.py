@@ -9,7 +9,7 @@ from rtegrad._formulas import bounds as formula_bounds
 from rtegrad._formulas import parse as formula
 from rtegrad._formulas.bounds import bound
 from rtegrad._model import velocity
-from rtegrad._model.ranges import Range
+from rtegrad._model.fields.ranges import Range
 
 UNARY = [name + "({})" for name, (_, count) in formula.FUNCTIONS.items() if count == 1]
 UNARY += ["-({})", *(f"({{}})^{power}" for power in (2, 3, -1, -2, 1.5, 17, 18, -17))]

@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rtegrad._errors import InputError
-from rtegrad._input.spelling import method_name, parse_count, parse_number
+from rtegrad._input.spelling import keyword, parse_integer, parse_number
+from rtegrad._methods.registry import METHODS
 from rtegrad._scenario.bundled import bundled_names, bundled_summary, bundled_text
 from rtegrad._scenario.loading import load, parse_override
 from rtegrad._scenario.schema.keys import Root
@@ -212,16 +213,16 @@ def test_bundled_scenarios(read):
 
 
 def test_option_readers():
-    assert [parse_count(text) for text in ("1e6", "1_000_000", " 1000000.0")] == [10**6] * 3
-    assert parse_count("18446744073709551617") == 2**64 + 1
-    assert (parse_number("1E-2"), method_name("P-DTO")) == (0.01, "pdto")
-    for text in ("1.5", "-1", "inf", "1e999999999", "1,000", ""):
+    assert [parse_integer(text) for text in ("1e6", "1_000_000", " 1000000.0")] == [10**6] * 3
+    assert parse_integer("18446744073709551617") == 2**64 + 1
+    assert (parse_number("1E-2"), keyword("P-DTO", METHODS)) == (0.01, "pdto")
+    for text in ("1.5", "inf", "1e999999999", "1,000", ""):
         with pytest.raises(InputError):
-            parse_count(text)
+            parse_integer(text)
     with pytest.raises(InputError, match="not finite"):
         parse_number("nan")
     with pytest.raises(InputError, match="Did you mean 'coupled'"):
-        method_name("coupld")
+        keyword("coupld", METHODS)
 
 
 def test_heavy_libraries_are_imported_late():

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rtegrad._errors import InputError
+from rtegrad._model.measurement import Measurement
 from rtegrad._model.settings import Scheme, Search, Solver
 from rtegrad._model.sources import BeamSource, PointSource
 from rtegrad._scenario.loading import load
@@ -51,6 +52,8 @@ def assert_identical(left, right):
     if dataclasses.is_dataclass(left):
         for field in dataclasses.fields(left):
             assert_identical(getattr(left, field.name), getattr(right, field.name))
+    elif isinstance(left, Measurement):
+        assert_identical(tuple(vars(left).values()), tuple(vars(right).values()))
     elif isinstance(left, tuple):
         for pair in zip(left, right, strict=True):
             assert_identical(*pair)
@@ -81,11 +84,11 @@ def test_experiments_truth_and_unknowns():
     scenario = load(FULL)
     beam, binned, _, simulated = scenario._problem.experiments
     assert beam.source == BeamSource((0, 1), (0.6, 0.8), 0.1, 1)
-    assert (beam.objective.target.tolist(), beam.objective.scale) == ([[1, 2]], None)
-    assert beam.objective.gates.tolist() == [0, 0.5, 1]
+    assert (beam.misfit.target.tolist(), beam.misfit.scale.tolist()) == ([[1, 2]],) * 2
+    assert beam.measurement.gates.tolist() == [0, 0.5, 1]
     assert binned.source is simulated.source
-    np.testing.assert_array_equal(binned.objective.target, np.stack([RAMP] * 4, axis=-1))
-    assert (simulated.objective.simulated, simulated.objective.scale.tolist()) == (True, [[1]])
+    np.testing.assert_array_equal(binned.misfit.target, np.stack([RAMP] * 4, axis=-1))
+    assert (simulated.misfit, simulated.awaited.scale.tolist()) == (None, [[1]])
     assert not scenario.absorption.any()
     np.testing.assert_array_equal(scenario._truth.medium.sigma, scenario.sigma)
     np.testing.assert_allclose(scenario._truth.medium.absorption[:, 0], [0.5 / 7, 1.5 / 7])
@@ -105,7 +108,7 @@ def test_bins_round_up_in_3d():
     domain = {"bounds": [[0, 1]] * 3, "cells": 1}
     objective = {"kind": "phase_space", "target": "vz"}
     scenario = load(BASE, {"domain": domain, "initial": [[[1]]], "objective": objective})
-    assert scenario._problem.experiments[0].objective.target.shape == (1, 1, 1, 18)
+    assert scenario._problem.experiments[0].misfit.target.shape == (1, 1, 1, 18)
     assert "rounded up to 18" in scenario.notes[0]
 
 
@@ -192,7 +195,7 @@ def shift_in_place(x, y):
 def test_callables(function, expected, uses_velocity):
     weight = first_experiment(
         {"objective": {"kind": "linear", "weight": function}}
-    ).objective.weight
+    ).measurement.weight
     points = np.array([[1.0], [2.0]])
     assert weight(points, np.array([[0.6], [0.8]])).tolist() == [expected]
     assert weight.uses_velocity == uses_velocity
@@ -228,7 +231,7 @@ def test_an_override_keeps_the_work_that_it_does_not_touch():
     scenario = load(FULL)
     derived = load(scenario, {"medium.sigma": RAMP})
     before, after = scenario._problem.experiments, derived._problem.experiments
-    assert after[1].objective.target is before[1].objective.target
+    assert after[1].misfit.target is before[1].misfit.target
     assert after[2].source.field is before[2].source.field
     assert len(load(derived, {"medium.sigma": RAMP + 1})._kept) == len(derived._kept)
 

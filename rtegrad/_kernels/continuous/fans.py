@@ -11,7 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined, kernel
-from rtegrad._kernels.continuous.flight import COLLIDED, FLYING, Paths, fly, record, starting
+from rtegrad._kernels.continuous.flight import (
+    COLLIDED,
+    FLYING,
+    UNSEEN,
+    Paths,
+    fly,
+    record,
+    starting,
+)
 from rtegrad._kernels.scattering import deflected, deflection_at, direction_at
 from rtegrad._kernels.simd.lanes import (
     WIDTH,
@@ -226,7 +234,7 @@ def _trace(
         flights += 1
         depth = broadcast(collisions[line + np.uint64(3 * WIDTH)])
         paths = Paths(position, direction, depth, length, absorbed, outcome)
-        position, _, _, length, absorbed, outcome = fly(world, paths, until, None, until, False)
+        position, _, _, length, absorbed, outcome = fly(world, paths, until, UNSEEN, until, False)
         turn = (
             broadcast(collisions[line]),
             collisions[line + np.uint64(WIDTH)] * mirror,

@@ -5,27 +5,23 @@ varies, and leaps where it does not. So a dense cell costs only the particles th
 sigma = 0 is no special case. Eight paths fly at once, with positions in cell units.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from rtegrad._kernels.compiling import inlined
+from rtegrad._kernels.compiling import inlined, with_methods
 from rtegrad._kernels.simd.lanes import (
-    WIDTH,
     Lanes,
     broadcast,
     floor,
     gather,
     lane_bits,
-    pick,
     to_index,
     where,
 )
 from rtegrad._kernels.simd.streams import transmittance
 from rtegrad._kernels.world import Ends, Vector, World, face_margin, larger, record_ends, smaller
-from rtegrad._model.arrays import Array
 
 # How a flight ends. One that leaves the box ends with the number of the face.
 COLLIDED, TIME_UP, FLYING = -1.0, -2.0, -3.0
-VISITS, COLLISIONS = 0, 1  # the columns of a path tally
 _TIE = 1 - 1e-12  # of the faces that meet where a path leaves, the first axis's has it
 _FAR = 1e290
 
@@ -37,6 +33,22 @@ class Paths(NamedTuple):
     length: Lanes
     absorbed: Lanes  # the absorbing depth met
     outcome: Lanes
+
+
+@with_methods
+class Unseen(NamedTuple):
+    """The observer of flights that nothing tallies. They may leap."""
+
+    filler: int = 0  # Numba cannot call the methods of an empty tuple
+
+    def sees_cells(self) -> bool:
+        return False
+
+    def add_pieces(self, cells: Lanes, lengths: Lanes, collides: Lanes, payoffs: Lanes) -> None:
+        """Hears of each piece of flight within one cell."""
+
+
+UNSEEN = Unseen()
 
 
 @inlined
@@ -53,24 +65,24 @@ def record(world: World, paths: Paths, ends: Ends, first: int) -> None:
 
 @inlined
 def fly(
-    world: World, paths: Paths, until: Lanes, tally: Array | None, payoffs: Lanes, pause: bool
+    world: World, paths: Paths, until: Lanes, observer: Any, payoffs: Lanes, pause: bool
 ) -> Paths:
     """Take the paths that are flying to a collision, to the length `until`, or out of the box.
 
-    With `pause`, they may stop at their cell's face, still flying. A tally gets the payoffs times
-    the length and the collisions in each cell.
+    With `pause`, they may stop at their cell's face, still flying. The observer has the methods of
+    `Unseen`, and gets the `payoffs` with each piece.
     """
     position, direction, depth, length, absorbed, outcome = paths
     scale = world.cells_per_length
     velocity = (direction[0] * scale[0], direction[1] * scale[1], direction[2] * scale[2])
     left = larger(until - length, 0.0)
-    if world.uniform and tally is None:
+    if world.uniform and not observer.sees_cells():
         flown, outcome = _fly_uniform(world, position, velocity, depth, left, outcome)
         depth -= world.sigma[0] * flown
         absorbed += world.absorption[0] * flown
     else:
         flown, depth, absorbed, outcome = _cross_cells(
-            world, paths, velocity, left, tally, payoffs, pause
+            world, paths, velocity, left, observer, payoffs, pause
         )
     dimension = len(world.axes)
     position = (
@@ -125,7 +137,7 @@ def _cross_cells(
     paths: Paths,
     velocity: Vector,
     left: Lanes,
-    tally: Array | None,
+    observer: Any,
     payoffs: Lanes,
     pause: bool,
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
@@ -153,7 +165,7 @@ def _cross_cells(
                 flying = outcome == FLYING
             cell = cell * count + smaller(larger(index, 0.0), count - 1)
         cells = to_index(cell)
-        if world.leaps and tally is None:
+        if world.leaps and not observer.sees_cells():
             reach = smaller(larger(reach, ahead + gather(world.clearance, cells)), left)
         sigma = broadcast(world.sigma[0]) if world.uniform else gather(world.sigma, cells)
         piece = where(flying, reach - ahead, 0.0)
@@ -162,11 +174,7 @@ def _cross_cells(
         flown += piece
         if world.absorbs:
             absorbed += piece * gather(world.absorption, cells)
-        if tally is not None:
-            visits, collisions = payoffs * piece, where(collides, payoffs, 0.0)
-            for lane in range(WIDTH):
-                tally[pick(cells, lane), VISITS] += pick(visits, lane)
-                tally[pick(cells, lane), COLLISIONS] += pick(collisions, lane)
+        observer.add_pieces(cells, piece, collides, payoffs)
         outcome = where(collides, COLLIDED, where(flying & (reach >= left), TIME_UP, outcome))
         flying = outcome == FLYING
         ahead = reach

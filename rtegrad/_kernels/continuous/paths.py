@@ -1,13 +1,16 @@
 """Paths from the source, in continuous time. Each has its own stream, so it can be retraced."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from rtegrad._kernels.compiling import inlined, kernel
+from rtegrad._kernels.compiling import inlined, kernel, with_methods
 from rtegrad._kernels.continuous.flight import (
     COLLIDED,
     FLYING,
     TIME_UP,
+    UNSEEN,
     Paths,
     fly,
     record,
@@ -41,8 +44,10 @@ from rtegrad._kernels.world import (
     load_vectors,
 )
 from rtegrad._model.arrays import Array
+from rtegrad._model.measurement import EndParts
 
 FORKS = WIDTH
+SCORE = np.dtype([("length", float), ("collisions", float)])
 _TWO_DRAWS = np.uint64(2 * int(GAMMA) % 2**64)
 
 
@@ -80,24 +85,70 @@ def _scatter(world: World, paths: Paths, streams: Lanes) -> tuple[Paths, Lanes]:
     return paths, where(collided, later, streams)
 
 
-@kernel
-def follow(
-    world: World,
-    particles: Particles,
-    key: np.uint64,
-    order: Array,
-    ends: Ends,
-    payoffs: Array,
-    tally: Array | None,
-) -> None:
-    """Take the particles listed in `order` to their ends; a lane that ends takes the next.
+@with_methods
+class Arrivals(NamedTuple):
+    """The observer that keeps the state in which each path ends, for `finish`."""
 
-    With a tally, add their lengths and collisions to it, times their payoffs. Without, store
-    their ends, which `finish` must then complete.
-    """
+    position: Array  # in cell units
+    direction: Array
+    absorbed: Array
+    length: Array
+    outcome: Array
+
+    def sees_cells(self) -> bool:
+        return False
+
+    def add_pieces(self, cells: Lanes, lengths: Lanes, collides: Lanes, payoffs: Lanes) -> None:
+        """Only the end counts."""
+
+    def payoff_of(self, index: int) -> float:
+        return 0.0
+
+    def add_end(self, world: World, paths: Paths, lane: np.uint64, at: np.uint64) -> None:
+        for axis in range(len(world.axes)):
+            self.position[axis, at] = pick(paths.position[axis], lane)
+            self.direction[axis, at] = pick(paths.direction[axis], lane)
+        self.absorbed[at], self.length[at] = pick(paths.absorbed, lane), pick(paths.length, lane)
+        self.outcome[at] = pick(paths.outcome, lane)
+
+
+@with_methods
+class Scores(NamedTuple):
+    """The observer that adds up each cell's lengths and collisions, times their paths' payoffs."""
+
+    payoffs: Array
+    tally: Array  # of SCORE
+
+    def sees_cells(self) -> bool:
+        return True
+
+    def add_pieces(self, cells: Lanes, lengths: Lanes, collides: Lanes, payoffs: Lanes) -> None:
+        lengths, collisions = payoffs * lengths, where(collides, payoffs, 0.0)
+        for lane in range(WIDTH):
+            self.tally[pick(cells, lane)].length += pick(lengths, lane)
+            self.tally[pick(cells, lane)].collisions += pick(collisions, lane)
+
+    def payoff_of(self, index: int) -> float:
+        return self.payoffs[index]
+
+    def add_end(self, world: World, paths: Paths, lane: np.uint64, at: np.uint64) -> None:
+        """The ends are known from the first time."""
+
+
+def propagate(world: World, particles: Particles, key: np.uint64) -> Ends:
+    ends = Ends.empty(len(world.axes), len(particles.masses), EndParts())
+    arrivals = Arrivals(*ends)  # `finish` works in place
+    follow(world, particles, key, np.arange(len(particles.masses)), arrivals)
+    finish(world, arrivals, ends)
+    return ends
+
+
+@kernel
+def follow(world: World, particles: Particles, key: np.uint64, order: Array, observer: Any) -> None:
+    """Take the particles listed in `order` to their ends; a lane that ends takes the next."""
     zero = broadcast(0.0)
     paths = Paths((zero, zero, zero), (zero, zero, zero), zero, zero, zero, broadcast(TIME_UP))
-    streams, owners, worth = broadcast(key), broadcast(-1.0), zero
+    streams, owners, payoffs = broadcast(key), broadcast(-1.0), zero
     until, started, busy = broadcast(world.length), 0, 2**WIDTH - 1
     while busy:
         position, direction, depth, length, absorbed, outcome = paths
@@ -107,8 +158,8 @@ def follow(
             while ended:
                 lane = np.uint64(trailing_zeros(ended))
                 ended &= ended - 1
-                if tally is None and pick(owners, lane) >= 0:
-                    _park(world, paths, lane, ends, np.uint64(pick(owners, lane)))
+                if pick(owners, lane) >= 0:
+                    observer.add_end(world, paths, lane, np.uint64(pick(owners, lane)))
                 if started == len(order):
                     busy &= ~(1 << np.int64(lane))
                     continue
@@ -120,8 +171,7 @@ def follow(
                     choose(here, heading, direction),
                 )
                 streams, owners = where(here, draw(key, index), streams), where(here, index, owners)
-                if tally is not None:
-                    worth = where(here, payoffs[index], worth)
+                payoffs = where(here, observer.payoff_of(index), payoffs)
                 fresh = fresh | here
             depth, outcome = (
                 where(fresh, _next_depth(streams), depth),
@@ -130,27 +180,18 @@ def follow(
             length, absorbed = where(fresh, 0.0, length), where(fresh, 0.0, absorbed)
         paths = Paths(position, direction, depth, length, absorbed, outcome)
         paths, streams = _scatter(
-            world, fly(world, paths, until, tally, worth, world.dense), streams
+            world, fly(world, paths, until, observer, payoffs, world.dense), streams
         )
 
 
-@inlined
-def _park(world: World, paths: Paths, lane: np.uint64, ends: Ends, at: np.uint64) -> None:
-    for axis in range(len(world.axes)):
-        ends.points[axis, at] = pick(paths.position[axis], lane)
-        ends.directions[axis, at] = pick(paths.direction[axis], lane)
-    ends.survival[at], ends.lengths[at] = pick(paths.absorbed, lane), pick(paths.length, lane)
-    ends.places[at] = pick(paths.outcome, lane)
-
-
 @kernel
-def finish(world: World, ends: Ends) -> None:
-    """Turn the raw states that `follow` left in the ends into points, survivals and places."""
+def finish(world: World, arrivals: Arrivals, ends: Ends) -> None:
+    """Turn the states in which paths ended into points, survivals and places."""
     for first in range(0, len(ends.places), WIDTH):
-        position = load_vectors(world, ends.points, first)
-        direction = load_vectors(world, ends.directions, first)
-        length, absorbed = load(ends.lengths, first), load(ends.survival, first)
-        outcome = to_real(load(ends.places, first))
+        position = load_vectors(world, arrivals.position, first)
+        direction = load_vectors(world, arrivals.direction, first)
+        length, absorbed = load(arrivals.length, first), load(arrivals.absorbed, first)
+        outcome = to_real(load(arrivals.outcome, first))
         for axis in range(len(world.axes)):
             if not world.periodic[axis]:  # a path that reaches a wall at the final time has left
                 forward = direction[axis] > 0
@@ -186,7 +227,7 @@ def branch(
         for leg in range(2):
             while lane_bits(paths.outcome == FLYING):
                 paths, streams = _scatter(
-                    world, fly(world, paths, until, None, until, world.dense), streams
+                    world, fly(world, paths, until, UNSEEN, until, world.dense), streams
                 )
             if leg == 0:
                 position, direction, depth, length, absorbed, outcome = paths

@@ -4,7 +4,6 @@ import numpy as np
 
 from rtegrad._kernels import tallies
 from rtegrad._kernels.continuous import paths
-from rtegrad._kernels.continuous.flight import COLLISIONS, VISITS
 from rtegrad._kernels.world import Ends, Particles, World
 from rtegrad._methods.particles.estimator import Estimator
 from rtegrad._model.arrays import Array
@@ -18,8 +17,6 @@ class FromSource(Estimator):
     In the others it scores collisions / sigma - length, which needs sigma well above zero.
     """
 
-    balances = True
-
     def __init__(
         self, problem: Problem, experiment: Experiment, world: World, forked: Array
     ) -> None:
@@ -30,22 +27,22 @@ class FromSource(Estimator):
         self.retraces = self.coefficients > 1 or not self.forked.all()
         self.gradient_cost = 1.0 + self.retraces + self.forks
 
-    def differentiate(self, allocation: Array | None, worth: Array, chunk: Chunk) -> Sums:
-        sums, size, table = self.new_sums(), self.grid.size, self.payoff_table(worth)
-        tally, changes = np.zeros((size, 2)), np.zeros(size)
+    def differentiate(self, allocation: Array | None, table: Array, chunk: Chunk) -> Sums:
+        sums, size = self.new_sums(), self.grid.size
+        tally, changes = np.zeros(size, paths.SCORE), np.zeros(size)
         batch = max(self.batch // max(self.forks // 2, 1), 1)
-        for particles, key, ends, payoffs in self.sweep(sums, worth, chunk, batch):
+        for particles, key, ends, payoffs in self.sweep(sums, table, chunk, batch):
             if self.retraces:
                 paying = np.flatnonzero(payoffs)
-                paths.follow(self.world, particles, key, paying, ends, payoffs, tally)
+                paths.follow(self.world, particles, key, paying, paths.Scores(payoffs, tally))
             if self.forks:
                 scores = self._fork(particles, key, ends, payoffs, table, changes)
                 tallies.count_sizes(scores, self.gradient_sizes(sums)[0])
         if not self.retraces:  # the payoffs then make no part of a gradient by themselves
             self.gradient_sizes(sums)[1] = 0
-        gains = tally[:, COLLISIONS] / np.where(self.forked, 1, self.world.sigma)
-        sigma = np.where(self.forked, changes, gains - tally[:, VISITS])
-        gradients = np.stack([sigma, -tally[:, VISITS]][: self.coefficients])
+        gains = tally["collisions"] / np.where(self.forked, 1, self.world.sigma)
+        sigma = np.where(self.forked, changes, gains - tally["length"])
+        gradients = np.stack([sigma, -tally["length"]][: self.coefficients])
         sums["gradient"] = gradients / self.grid.cell_volume
         return sums
 
@@ -62,7 +59,7 @@ class FromSource(Estimator):
         cells = np.empty((len(payoffs), self.forks), np.int64)
         ghosts = Ends.empty(self.grid.dimension, cells.size, self.scored_parts)
         paths.branch(self.world, particles, key, ends.lengths, self.wanted, cells, ghosts)
-        scores = self.payoffs(ghosts, table).reshape(cells.shape)
+        scores = self.measurement.payoffs(self.world, ghosts, table).reshape(cells.shape)
         scores *= particles.masses[:, None]
         scores -= payoffs[:, None]
         scores *= ends.lengths[:, None] / self.forks

@@ -6,12 +6,12 @@ import numpy as np
 
 from rtegrad._kernels.continuous import fans
 from rtegrad._kernels.simd.lanes import WIDTH
-from rtegrad._kernels.world import EndParts, Ends, World
-from rtegrad._methods.particles.estimator import Estimator, typical_path_length
+from rtegrad._kernels.world import Ends, World
+from rtegrad._methods.particles.estimator import Estimator
 from rtegrad._model import velocity
 from rtegrad._model.arrays import Array
-from rtegrad._model.fields import Field
-from rtegrad._model.objectives import Density
+from rtegrad._model.fields.field import Field
+from rtegrad._model.measurement import EndParts
 from rtegrad._model.problem import Experiment, Problem
 from rtegrad._sampling.allocation import allocate
 from rtegrad._sampling.chunks import Chunk, Sums, stop_if_cancelled
@@ -28,7 +28,6 @@ class TwoSided(Estimator):
     """
 
     measures_too = False
-    balances = True
     gradient_cost = 12.0
     most_replicates = 16  # Sobol points gain from long runs
 
@@ -36,13 +35,13 @@ class TwoSided(Estimator):
         super().__init__(problem, experiment, world)
         self.f_in = f_in.for_sampling()
         self.backward_parts = EndParts(True, f_in.uses_velocity, world.absorbs, False)
-        depth = world.sigma.mean() * (1 - world.anisotropy) * typical_path_length(problem)
+        depth = world.sigma.mean() * (1 - world.anisotropy) * problem.typical_length
         self.diffuse = depth >= _DIFFUSE_DEPTH
         self.sobol = fans.sobol_points(problem.grid.dimension)
 
     def worthwhile_paths(self, count: int) -> int:
         everywhere = WIDTH * self.grid.size
-        nearly = isinstance(self.objective, Density) and everywhere <= 4 * count
+        nearly = self.measurement.is_density and everywhere <= 4 * count
         return max(count, everywhere) if nearly else count
 
     def measure(self, allocation: Array | None, chunk: Chunk) -> Sums:
@@ -51,7 +50,7 @@ class TwoSided(Estimator):
         That needs a fan in every cell; a smaller sample is better spent on forward particles.
         """
         size, points = self.grid.size, chunk.in_groups_of(WIDTH)
-        if not isinstance(self.objective, Density) or points.total < size:
+        if not self.measurement.is_density or points.total < size:
             return super().measure(allocation, chunk)
         edges, shares = allocate(
             allocation, size, points.total, chunk.shared_keys(1)[0], at_least=1
@@ -66,18 +65,18 @@ class TwoSided(Estimator):
         sums["count"] += chunk.size
         return sums
 
-    def differentiate(self, allocation: Array | None, worth: Array, chunk: Chunk) -> Sums:
+    def differentiate(self, allocation: Array | None, table: Array, chunk: Chunk) -> Sums:
         size = self.grid.size
         shared = self.diffuse and chunk.total >= _DENSE * size
         repeats = fans.MOST_REPEATS if shared else 1
         points = chunk.in_groups_of(repeats)
         edges, shares = allocate(allocation, size, points.total, chunk.shared_keys(1)[0])
-        sums, table = self._variance_tallies(self.coefficients), self.payoff_table(worth)
+        sums = self._variance_tallies(self.coefficients)
         scores, sizes = np.zeros((self.coefficients, size)), self.gradient_sizes(sums)
         isotropic, counted = self.world.anisotropy == 0, shares * chunk.total
         for cells, backward, forward in self._trace(sums, points, edges, repeats, both_ways=True):
             f = self._f(backward).reshape(-1, repeats, WIDTH)
-            u = self.payoffs(forward, table).reshape(f.shape)
+            u = self.measurement.payoffs(self.world, forward, table).reshape(f.shape)
             fans.score_fans(cells, counted, f, u, isotropic, scores, sums["squares"], sizes)
         scale = self.world.length * velocity.measure(self.grid.dimension) * chunk.total
         sums["gradient"] = scores * shares * scale
@@ -90,16 +89,13 @@ class TwoSided(Estimator):
         size = self.grid.size
         return {
             "squares": np.zeros((rows, size)),
-            "allocated": np.zeros(size),
+            "counts": np.zeros(size),
             "work": np.zeros(size),
         }
 
     def _f(self, backward: Ends) -> Array:
         values = self.f_in(backward.points, -backward.directions)
-        weights = self.inside(backward, backward.survival if self.world.absorbs else None)
-        if weights is not None:
-            values *= weights
-        return values
+        return backward.inside(self.world, backward.attenuated(values))
 
     def _trace(
         self, variances: Sums, points: Chunk, edges: Array, repeats: int, both_ways: bool
@@ -111,7 +107,7 @@ class TwoSided(Estimator):
             points.shared_keys(2)[1],
             fans.new_draws(),
         )
-        variances["allocated"] += np.diff(np.clip(edges, points.start, points.stop))
+        variances["counts"] += np.diff(np.clip(edges, points.start, points.stop))
         dimension, cells = self.grid.dimension, np.empty(0, np.int64)
         for first in range(points.start, points.stop, batch):
             stop_if_cancelled()

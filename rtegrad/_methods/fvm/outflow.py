@@ -8,8 +8,8 @@ import numpy as np
 from rtegrad._methods.fvm.advection import face_value
 from rtegrad._methods.fvm.scheme import Discretization
 from rtegrad._model.arrays import Array, gauss_rule
+from rtegrad._model.detectors import Detectors
 from rtegrad._model.grid import Grid
-from rtegrad._model.objectives import Detectors
 from rtegrad._model.velocity import measure
 
 
@@ -37,10 +37,12 @@ class Face:
         values = np.sum([weight * layers[i] for i, weight in self._stencil.items()], axis=0)
         return np.sum(values * (self._leaving * self._masses), axis=-1).ravel()
 
-    def add_transpose(self, worth: Array, source: Array) -> None:
-        """Add the adjoint of the mean state, for a worth of each detector's reading."""
+    def add_transpose(self, adjoint_source: Array, source: Array) -> None:
+        """Add the adjoint of the mean state, for an adjoint source on the readings."""
         layers = self._layers(source)
-        payoffs = np.einsum("d,dc->c", worth, self.coverage).reshape(*layers.shape[1:-1], 1)
+        payoffs = np.einsum("d,dc->c", adjoint_source, self.coverage).reshape(
+            *layers.shape[1:-1], 1
+        )
         for index, weight in self._stencil.items():
             layers[index] += weight * payoffs * self._leaving
 
@@ -48,9 +50,9 @@ class Face:
         return np.moveaxis(state.reshape(*self._grid.cells, -1), self._axis, 0)
 
 
-def gate_shares(gates: Array, steps: int, final_time: float, step: int) -> Array:
+def gate_shares(gates: Array, steps: int, path_length: float, step: int) -> Array:
     """The share of a step that falls in each gate."""
-    return np.diff(np.clip(gates * (steps / final_time) - step, 0, 1))
+    return np.diff(np.clip(gates * (steps / path_length) - step, 0, 1))
 
 
 def _coverage(grid: Grid, face: int, position: Array, radius: float) -> Array:

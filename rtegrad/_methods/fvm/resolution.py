@@ -7,8 +7,8 @@ import numpy as np
 
 from rtegrad._methods.fvm.scheme import Discretization
 from rtegrad._model.arrays import Array, dot
-from rtegrad._model.averages import refine_averages
-from rtegrad._model.fields import CellField, Field, bin_averages, cell_averages
+from rtegrad._model.fields.averages import refine_averages
+from rtegrad._model.fields.field import CellField, Field, bin_averages, cell_averages
 from rtegrad._model.grid import Grid
 
 _MOST_BLOCKS = (128, 16, 8)  # along an axis
@@ -34,8 +34,11 @@ def missed_warning(
         on_blocks(np.einsum("cv,v->c", values, discrete.ordinates.weights))
         for values in (sampled, np.abs(sampled))
     )
-    worth = np.ones(blocks) if density is None else on_blocks(np.abs(density))
-    missed, whole = dot(worth, np.abs(held - true)), dot(worth, np.maximum(size, np.abs(true)))
+    importance = np.ones(blocks) if density is None else on_blocks(np.abs(density))
+    missed, whole = (
+        dot(importance, np.abs(held - true)),
+        dot(importance, np.maximum(size, np.abs(true))),
+    )
     if missed <= _MOST_MISSED * whole:
         return []
     parts, keys = "grid does", "solver.fvm.refine"

@@ -21,8 +21,7 @@ from rtegrad._methods.fvm.ordinates import (
 )
 from rtegrad._model.arrays import Array
 from rtegrad._model.grid import Grid
-from rtegrad._model.objectives import PhaseSpace
-from rtegrad._model.problem import Experiment, Problem
+from rtegrad._model.problem import Problem
 from rtegrad._model.settings import Scheme
 
 # For each order: the polynomial's degree, and the largest stable h |v| / dx and h * decay rate.
@@ -36,8 +35,9 @@ STABILITY = {
 _UNKNOWNS_A_THREAD = 50_000
 
 
-def velocity_bins(experiment: Experiment) -> int:
-    return experiment.objective.bins if isinstance(experiment.objective, PhaseSpace) else 1
+def velocity_count(problem: Problem, scheme: Scheme) -> int:
+    bins = max(one.measurement.velocity_bins for one in problem.experiments)
+    return math.prod(ordinate_shape(problem.grid.dimension, scheme.velocities, bins))
 
 
 def step_count(problem: Problem, scheme: Scheme) -> int:
@@ -54,9 +54,7 @@ def step_count(problem: Problem, scheme: Scheme) -> int:
 
 def modelled_seconds(problem: Problem, scheme: Scheme, gradient: bool) -> float:
     """A guess at the processor time of a solution."""
-    dimension = problem.grid.dimension
-    bins = max(map(velocity_bins, problem.experiments))
-    velocities = math.prod(ordinate_shape(dimension, scheme.velocities, bins))
+    dimension, velocities = problem.grid.dimension, velocity_count(problem, scheme)
     taps = (scheme.order + 2) * dimension + velocities * (problem.medium.anisotropy != 0) / 2
     cells = problem.grid.size * scheme.refine**dimension * len(problem.experiments)
     applications = step_count(problem, scheme) * STABILITY[scheme.order][0] * (1 + 3 * gradient)
@@ -89,9 +87,7 @@ class Discretization:
         self.ordinates = Ordinates(directions, np.pad(ordinates.weights, spare))
         self.steps = step_count(problem, scheme)
         self.step = problem.path_length / self.steps
-        self.gradients = np.zeros(
-            (2, self.grid.size)
-        )  # per unit of |Omega|; `adjoint_step` adds to it
+        self.gradients = np.zeros((2, self.grid.size))  # per unit of |Omega|; from adjoint steps
         self._degree = STABILITY[scheme.order][0]
         self._pool = pool
         unknowns = self.grid.size * len(self.ordinates.weights)

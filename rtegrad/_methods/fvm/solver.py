@@ -1,8 +1,7 @@
-"""`fvm`: the forward sweep, and the backward sweep that is its exact transpose."""
+"""The forward sweep, and the backward sweep that is its exact transpose."""
 
 import math
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -10,29 +9,17 @@ from rtegrad._methods.estimate import (
     Estimate,
     Gradient,
     Progress,
-    Request,
     Solution,
-    over_experiments,
 )
 from rtegrad._methods.fvm.outflow import Face, gate_shares
 from rtegrad._methods.fvm.resolution import missed_warning
-from rtegrad._methods.fvm.scheme import Discretization, coarsen_cells, refine_cells, velocity_bins
+from rtegrad._methods.fvm.scheme import Discretization, coarsen_cells, refine_cells
 from rtegrad._model import velocity
 from rtegrad._model.arrays import Array, dot
-from rtegrad._model.fields import Field, cell_averages
-from rtegrad._model.objectives import (
-    Detectors,
-    Linear,
-    PhaseSpace,
-    awaits_data,
-    measurement_per_mass,
-    misfit_of,
-)
+from rtegrad._model.fields.field import Field, cell_averages
 from rtegrad._model.problem import Experiment, Problem
-from rtegrad._model.settings import Solver
 from rtegrad._model.sources import FieldSource
-from rtegrad._sampling.executor import available_cores
-from rtegrad._sampling.statistics import Measured
+from rtegrad._model.statistics import Measured
 
 HISTORY_BYTES = 2**28  # a longer history is recomputed from checkpoints
 
@@ -41,38 +28,24 @@ def checkpoint_interval(steps: int, state_bytes: int) -> int:
     return 1 if steps * state_bytes <= HISTORY_BYTES else math.ceil(math.sqrt(steps))
 
 
-def by_finite_volumes(problem: Problem, solver: Solver, request: Request) -> Estimate:
-    threads = min(request.executor.width, available_cores())
-    estimates = []
-    with ThreadPoolExecutor(threads) as pool:
-        for number, experiment in enumerate(problem.experiments):
-            discrete = Discretization(problem, solver.fvm, velocity_bins(experiment), pool, threads)
-
-            def report(share: float, done: int = number) -> None:
-                request.report(Progress("fvm", done + share, len(problem.experiments)))
-
-            estimates.append(_Sweeps(problem, experiment, discrete, report).solve(request.gradient))
-    return over_experiments(estimates)
-
-
-class _Sweeps:
+class Sweeps:
     def __init__(
         self,
         problem: Problem,
         experiment: Experiment,
         discrete: Discretization,
-        report: Callable[[float], None],
+        report: Callable[[Progress], None],
     ) -> None:
         assert isinstance(experiment.source, FieldSource)  # others are refused before
         self.problem = problem
         self.f_in = experiment.source.field
-        self.objective = experiment.objective
+        self.measurement, self.misfit = experiment.measurement, experiment.misfit
         self.discrete = discrete
         self.report = report
         grid = discrete.grid
         self.omega = velocity.measure(grid.dimension)
         self.masses = discrete.ordinates.weights * self.omega * grid.cell_volume
-        self.detectors = self.objective if isinstance(self.objective, Detectors) else None
+        self.detectors = self.measurement.detectors
         self.faces = [
             Face(number, discrete, self.detectors)
             for number in range(2 * grid.dimension)
@@ -81,21 +54,16 @@ class _Sweeps:
         self.interval = checkpoint_interval(discrete.steps, 8 * grid.size * len(self.masses))
         self.checkpoints: list[Array] = []
         self.unresolved: list[str] = []
-        if isinstance(self.objective, Linear):
-            self.weight = self._sampled(self.objective.weight)
+        if self.measurement.weight is not None:
+            self.weight = self._sampled(self.measurement.weight)
 
     def solve(self, wants_gradient: bool) -> Estimate:
         solution = self._forward(wants_gradient)
         measurement = solution.measurement.value
-        misfit = misfit_of(self.objective, self.problem.grid)
-        objective = gradient = None
-        if misfit is not None:
-            objective = Measured.exact(misfit.value(measurement))
-        elif self.objective is not None and not awaits_data(self.objective):
-            objective = Measured.exact(float(measurement.sum()))
-        if wants_gradient:
-            worth = np.ones_like(measurement) if misfit is None else misfit.derivative(measurement)
-            gradient = self._backward(worth)
+        objective = None if self.misfit is None else Measured.exact(self.misfit.value(measurement))
+        gradient = None
+        if wants_gradient and self.misfit is not None:
+            gradient = self._backward(self.misfit.derivative(measurement))
         notes, warnings = self._notes(wants_gradient), self._warnings()
         return Estimate((solution,), objective, gradient, notes=notes, warnings=warnings)
 
@@ -105,7 +73,7 @@ class _Sweeps:
         self.unresolved += missed_warning("source (initial)", self.f_in, state, discrete)
         balance = np.zeros(3 + 2 * discrete.grid.dimension)
         balance[0] = dot(state, self.masses)
-        readings = np.zeros(self.detectors.shape if self.detectors else (0, 0))
+        readings = np.zeros(self.measurement.shape if self.detectors else (0, 0))
         absorbs = discrete.absorption.any()
         for step in range(discrete.steps):
             if keep_history and step % self.interval == 0:
@@ -120,43 +88,43 @@ class _Sweeps:
                 if self.detectors:
                     seen = np.einsum("dc,c->d", face.coverage, escaped)
                     readings += np.outer(seen, self._gate_shares(step))
-            self.report((step + 1) / discrete.steps / (3 if keep_history else 1))
+            self.report(Progress("fvm", step + 1, discrete.steps * (3 if keep_history else 1)))
         balance[1] = dot(state, self.masses)
 
         fine = np.sum(state * discrete.ordinates.weights, axis=1)
         density = measurement = self._coarse(fine)
-        if isinstance(self.objective, Linear):
+        if (weight := self.measurement.weight) is not None:
             measurement = np.array([dot(state * self.weight, self.masses)])
-            weight = self.objective.weight
-            self.unresolved += missed_warning(
-                "objective.weight", weight, self.weight, discrete, fine
-            )
-        elif isinstance(self.objective, PhaseSpace):
-            bins = self.objective.bins
+            name = "objective.weight"
+            self.unresolved += missed_warning(name, weight, self.weight, discrete, fine)
+        elif not (self.measurement.is_density or self.detectors):
+            bins = self.measurement.velocity_bins
             shares = np.eye(bins)[self._bins(bins)] * discrete.ordinates.weights[:, None] * bins
             measurement = self._coarse(np.einsum("cv,vb->cb", state, shares))
         elif self.detectors:
             measurement = readings
         return Solution(Measured.exact(density), Measured.exact(measurement), balance)
 
-    def _backward(self, worth: Array) -> Gradient:
+    def _backward(self, adjoint_source: Array) -> Gradient:
         discrete, grid = self.discrete, self.problem.grid
         adjoint = np.zeros_like(self.checkpoints[0])
-        if isinstance(self.objective, Linear):
-            adjoint += self.weight
+        if self.measurement.weight is not None:
+            adjoint += self.weight * adjoint_source
         elif not self.detectors:
-            payoffs = worth * measurement_per_mass(self.objective, grid)
+            payoffs = adjoint_source * self.measurement.per_mass
             payoffs = refine_cells(payoffs, grid.dimension, discrete.scheme.refine)
-            binned = isinstance(self.objective, PhaseSpace)
+            binned = payoffs.ndim > 1
             adjoint += payoffs[:, self._bins(payoffs.shape[1])] if binned else payoffs[:, None]
         for step, state in self._history_reversed():
             source = None
             if self.detectors:
                 source = np.zeros_like(adjoint)
                 for face in self.faces:
-                    face.add_transpose(np.sum(worth * self._gate_shares(step), axis=1), source)
+                    face.add_transpose(
+                        np.sum(adjoint_source * self._gate_shares(step), axis=1), source
+                    )
             adjoint = discrete.adjoint_step(adjoint, state, source)
-            self.report(1 - 2 * step / (3 * discrete.steps))
+            self.report(Progress("fvm", 3 * discrete.steps - 2 * step, 3 * discrete.steps))
         rows = discrete.gradients[: len(self.problem.medium.coefficients)]
         gradients = self.omega * np.array([self._coarse(row) for row in rows])
         return Gradient.exact(gradients, grid.cell_volume)
@@ -187,7 +155,9 @@ class _Sweeps:
 
     def _gate_shares(self, step: int) -> Array:
         assert self.detectors is not None
-        return gate_shares(self.detectors.gates, self.discrete.steps, self.problem.final_time, step)
+        return gate_shares(
+            self.detectors.gates, self.discrete.steps, self.problem.path_length, step
+        )
 
     def _notes(self, wants_gradient: bool) -> tuple[str, ...]:
         scheme, steps, final = self.discrete.scheme, self.discrete.steps, self.problem.final_time

@@ -1,6 +1,7 @@
 """P-OTD (the paper's Algorithm 2), with velocity bins in place of its sort."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -8,10 +9,14 @@ from rtegrad._kernels import tallies
 from rtegrad._kernels.stepped import block as step_block
 from rtegrad._kernels.stepped import stepping
 from rtegrad._kernels.world import World
-from rtegrad._methods.paper.stepped import Stepped
+from rtegrad._methods.estimate import Request
+from rtegrad._methods.paper.stepped import Stepped, SteppedMethod
+from rtegrad._methods.particles.runs import MakeEstimator
 from rtegrad._model import velocity
 from rtegrad._model.arrays import Array
+from rtegrad._model.measurement import FINAL_STATE
 from rtegrad._model.problem import Experiment, Problem
+from rtegrad._model.settings import Solver
 from rtegrad._sampling.chunks import Chunk, Sums
 
 _TABLE_BYTES = 8 * 10**6  # of one replicate; beyond this, neighbouring steps share a time slot
@@ -47,14 +52,14 @@ class Potd(Stepped):
         super().__init__(problem, experiment, world)
         self.table_shape = table_shape(problem, particles)
 
-    def differentiate(self, allocation: Array | None, worth: Array, chunk: Chunk) -> Sums:
+    def differentiate(self, allocation: Array | None, table: Array, chunk: Chunk) -> Sums:
         sums, scratch = self.new_sums(), step_block.own_scratch(self.steps)
         slots, bins, cells, _ = self.table_shape
-        table = sums["table"] = np.zeros((slots, bins * cells, 2))
+        binned = sums["table"] = np.zeros((slots, bins * cells, 2))
         bands, sectors = (*velocity.bin_shape(self.grid.dimension, bins), 1)[:2]
-        for particles, key, _, payoffs in self.sweep(sums, worth, chunk):
+        for particles, key, _, payoffs in self.sweep(sums, table, chunk):
             first_bins = velocity.bin_index(particles.directions, bins)
-            tally = step_block.BinTally(payoffs, first_bins, (bands, sectors), table)
+            tally = step_block.BinTally(payoffs, first_bins, (bands, sectors), binned)
             stepping.march(self.world, self.steps, particles, key, scratch, None, None, tally)
         return sums
 
@@ -90,3 +95,21 @@ class Potd(Stepped):
                 "the method coupled."
             )
         return found
+
+
+class PotdMethod(SteppedMethod):
+    memory_remedy = ", or the method coupled"
+
+    def can(self, ability: str, gradient: bool) -> bool:
+        return ability == FINAL_STATE if gradient else super().can(ability, gradient)
+
+    def memory(self, problem: Problem, solver: Solver, gradient: bool, threads: int) -> int:
+        tables = gradient * (Potd.most_replicates * (len(problem.experiments) + 2) + 3 * threads)
+        table = 8 * math.prod(table_shape(problem, solver.particles))
+        return super().memory(problem, solver, gradient, threads) + table * tables
+
+    def estimator(self, solver: Solver, request: Request) -> MakeEstimator:
+        return partial(Potd, particles=solver.particles) if request.gradient else Stepped
+
+
+METHOD = PotdMethod()

@@ -1,19 +1,17 @@
-"""The paper's forward solver (Algorithm 1), and P-DTO (Algorithm 3)."""
-
-from functools import partial
+"""The paper's forward solver (Algorithm 1)."""
 
 import numpy as np
 
 from rtegrad._kernels.stepped import block as step_block
 from rtegrad._kernels.stepped import stepping
 from rtegrad._kernels.stepped import visits as step_visits
-from rtegrad._kernels.stepped import walk as step_walk
 from rtegrad._kernels.world import Ends, Particles, World
+from rtegrad._methods.method import ANISOTROPY, SPOTS
 from rtegrad._methods.particles.estimator import BATCH_SECONDS, LARGEST_BATCH, Estimator
-from rtegrad._model.arrays import Array
-from rtegrad._model.objectives import Density
+from rtegrad._methods.particles.runs import ParticleMethod
+from rtegrad._model.measurement import DETECTORS, FINAL_STATE
 from rtegrad._model.problem import Experiment, Problem
-from rtegrad._sampling.chunks import Chunk, Sums
+from rtegrad._model.settings import Solver
 
 _COARSE_STEP_DEPTH = 0.2
 
@@ -52,45 +50,9 @@ class Stepped(Estimator):
         return found
 
 
-class Pdto(Stepped):
-    """Scores the derivative of each path's log-probability, times its payoff."""
+class SteppedMethod(ParticleMethod):
+    def can(self, ability: str, gradient: bool) -> bool:
+        return ability in (FINAL_STATE, DETECTORS, ANISOTROPY, SPOTS)
 
-    most_replicates = 16  # its paths are so cheap that each replicate's overhead shows
-    misfit_paths = 0.25  # the score's own noise far outweighs the misfit's
-
-    def differentiate(self, allocation: Array | None, worth: Array, chunk: Chunk) -> Sums:
-        sums, size, scratch = self.new_sums(), self.grid.size, step_block.own_scratch(self.steps)
-        visits, collisions = np.zeros(size * step_walk.COLUMNS), np.zeros(size)
-        queues = step_visits.new_queues()
-        thin = self.steps.candidate_rate * self.steps.total <= step_visits.FEW_COLLISIONS
-        if thin and isinstance(self.objective, Density):
-            # The kernel can look the payoffs up itself, which saves the replay.
-            tally = step_visits.PathTally(self.payoff_table(worth), visits, collisions, *queues)
-            for _ in self.sweep(sums, None, chunk, propagate=partial(self.propagate, tally=tally)):
-                pass
-        else:
-            for particles, key, _, payoffs in self.sweep(sums, worth, chunk):
-                tally = step_visits.PathTally(payoffs, visits, collisions, *queues)
-                stepping.march(self.world, self.steps, particles, key, scratch, None, tally, None)
-        return sums | {"visits": visits, "collisions": collisions}
-
-    def gradient_replicates(self, sums: list[Sums], counts: Array) -> Array:
-        columns = np.array([one["visits"] for one in sums]).reshape(len(sums), self.grid.size, -1)
-        visits, gains = np.einsum("ijk->ij", columns), np.array([one["collisions"] for one in sums])
-        # A step scores -1, or alpha / (1 - alpha) = 1 / (1 - alpha) - 1 on a collision.
-        chance = -np.expm1(-self.world.sigma * self.steps.length)
-        np.divide(gains, chance, out=gains, where=gains != 0)
-        gradients = np.stack([gains - visits, -visits][: self.coefficients], axis=1)
-        return gradients * (self.steps.length / self.grid.cell_volume / counts[:, None, None])
-
-    def warnings(self, samples: int) -> list[str]:
-        depths = self.world.sigma * self.world.length
-        blind = np.count_nonzero((depths * samples / self.grid.size < 1) & (depths < 0.05))
-        found = super().warnings(samples)
-        if blind and samples:
-            found.append(
-                f"sigma is zero or nearly so in {blind} of {self.grid.size} cells. pdto sees no "
-                "collisions there, so its gradient is biased and cannot be trusted. Use the "
-                "method coupled."
-            )
-        return found
+    def memory(self, problem: Problem, solver: Solver, gradient: bool, threads: int) -> int:
+        return super().memory(problem, solver, gradient, threads) + 16 * problem.steps * threads

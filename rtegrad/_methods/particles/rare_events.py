@@ -11,14 +11,13 @@ from dataclasses import replace
 import numpy as np
 
 from rtegrad._methods.estimate import Estimate
-from rtegrad._methods.particles.estimator import typical_path_length
 from rtegrad._model.arrays import Array, norm
-from rtegrad._model.objectives import Detectors, Linear, misfit_of
+from rtegrad._model.detectors import Detectors
 from rtegrad._model.problem import Experiment, Problem
 from rtegrad._model.sources import BeamSource, FieldSource
+from rtegrad._model.statistics import Measured
 from rtegrad._sampling.carriers import Carriers
 from rtegrad._sampling.chunks import Sums
-from rtegrad._sampling.statistics import Measured
 
 _UNSEEN_PATHS = 2  # so that five standard errors cover ten paths that were due and did not come
 _MANY_HITS = 25
@@ -37,8 +36,8 @@ def vetted(estimate: Estimate, problem: Problem, censuses: list[Sums]) -> Estima
             found = solutions[number].measurement
             widened = Measured(found.value, np.hypot(found.stderr, evidence.margin))
             solutions[number] = replace(solutions[number], measurement=widened)
-            if objective is not None:
-                stderr = np.hypot(objective.stderr, evidence.objective_margin())
+            if objective is not None and (misfit := problem.experiments[number].misfit):
+                stderr = np.hypot(objective.stderr, misfit.change(found.value, evidence.margin))
                 objective = Measured(objective.value, stderr)
         prefix = f"Experiment {number}: " * problem.listed
         notes += [prefix + note for note in evidence.notes]
@@ -67,17 +66,17 @@ class _Evidence:
     ) -> None:
         self._problem, self._source = problem, experiment.source
         self._solution = whole.solutions[number]
-        self._misfit = misfit_of(experiment.objective, problem.grid)
+        self._misfit, measurement = experiment.data, experiment.measurement
         self._paths = float(census["paths"][0])
         self.margin = np.zeros_like(self._solution.measurement.value)
         self.notes: list[str] = []
         self.doubts: list[str] = []
-        self._judge_deflections(isinstance(experiment.objective, Linear | Detectors))
-        if isinstance(experiment.objective, Detectors):
-            self._judge_readings(experiment.objective, Carriers(census["reading_moments"]))
+        self._judge_deflections(measurement.weight is not None or measurement.detectors is not None)
+        if measurement.detectors is not None:
+            self._judge_readings(measurement.detectors, Carriers(census["reading_moments"]))
         elif (carriers := Carriers.counted(census["measured_sizes"])).scarce:
-            what = "objective" if experiment.objective else "density"
-            remarks = self.doubts if experiment.objective else self.notes
+            what = "objective" if experiment.has_objective else "density"
+            remarks = self.doubts if experiment.has_objective else self.notes
             remarks.append(
                 f"The {what} rests on {carriers}, so its error bar cannot be trusted. {_MORE}, "
                 "or a final time at which more light is where it is measured."
@@ -90,16 +89,10 @@ class _Evidence:
                     f"{_MORE}."
                 )
 
-    def objective_margin(self) -> float:
-        if self._misfit is None:
-            return norm(self.margin)
-        slope = np.abs(self._misfit.derivative(self._solution.measurement.value))
-        return norm(self.margin * (slope + self._misfit.weights * self.margin / 2))
-
     def _judge_deflections(self, is_sum: bool) -> None:
         """Paths that all go the same way agree, whatever the few that turn away would do."""
         medium = self._problem.medium
-        collisions = float(medium.sigma.mean()) * typical_path_length(self._problem) * self._paths
+        collisions = float(medium.sigma.mean()) * self._problem.typical_length * self._paths
         deflections = collisions * (1 - abs(medium.anisotropy))
         if not 0 < deflections < _FEW_DEFLECTIONS:
             return
@@ -114,8 +107,7 @@ class _Evidence:
 
     def _judge_readings(self, detectors: Detectors, carriers: Carriers) -> None:
         problem, readings = self._problem, self._solution.measurement
-        edges = detectors.gates * problem.medium.speed
-        opens, closes = edges[:-1], edges[1:]
+        opens, closes = detectors.gates[:-1], detectors.gates[1:]
         nearest = self._distances(detectors)[:, None]
         scarce = carriers.scarce & (closes >= nearest) & self._paths_differ()
         absorption = problem.medium.coefficients.get("absorption", np.zeros(1))

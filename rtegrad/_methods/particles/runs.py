@@ -1,12 +1,12 @@
-"""An estimate by any of the particle methods."""
+"""An estimate by a particle method: the mean of its runs."""
 
 import math
 import time
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 
 from rtegrad._kernels.world import World, build_world
-from rtegrad._methods.coupled.forms import choose_form
 from rtegrad._methods.estimate import (
     STOPS,
     Estimate,
@@ -15,69 +15,75 @@ from rtegrad._methods.estimate import (
     over_runs,
     stop_words,
 )
-from rtegrad._methods.paper.potd import Potd
-from rtegrad._methods.paper.stepped import Pdto, Stepped
+from rtegrad._methods.method import Method
 from rtegrad._methods.particles.estimator import Estimator
 from rtegrad._methods.particles.rare_events import vetted
 from rtegrad._methods.particles.rounds import Rounds
-from rtegrad._methods.particles.sampler import Sampler
-from rtegrad._model.objectives import misfit_of
+from rtegrad._methods.particles.sampler import GradientSampler, Sampler
 from rtegrad._model.problem import Experiment, Problem
 from rtegrad._model.settings import Solver
 from rtegrad._sampling.chunks import Sums
+
+MakeEstimator = Callable[[Problem, Experiment, World], Estimator]
 
 _LARGE_TALLY = 50_000  # entries
 _SPARSE = 200  # samples an entry, below which 32 separate misfits would be too noisy
 
 
-def by_particles(problem: Problem, solver: Solver, request: Request) -> Estimate:
-    notes = []
-    if solver.tolerance is not None and solver.runs > 1:
-        # Runs that each stopped at their own error would miss the tolerance, and be biased.
-        notes.append("With a tolerance, one sample grows until it is met: solver.runs is not used.")
-        solver = replace(solver, runs=1)
-    censuses: list[Sums] = [{} for _ in problem.experiments]
+class ParticleMethod(Method):
+    gradient_sampler = GradientSampler
 
-    def vet(found: Estimate) -> Estimate:
-        found = replace(found, notes=(*notes, *found.notes))
-        return found if request.rough else vetted(found, problem, censuses)
+    @abstractmethod
+    def estimator(self, solver: Solver, request: Request) -> MakeEstimator: ...
 
-    try:
-        return vet(_mean_of_runs(problem, solver, request, censuses, vet))
-    except PartialEstimate as partial:
-        raise PartialEstimate(partial.stop, vet(partial.estimate)) from None
+    def memory(self, problem: Problem, solver: Solver, gradient: bool, threads: int) -> int:
+        cells, fields = problem.grid.size, len(problem.medium.coefficients) * gradient
+        entries = [math.prod(one.measurement.shape) for one in problem.experiments]
+        replicates = _most_replicates(max(cells, *entries))
+        kept = [8 * replicates * (cells * (1 + fields) + count) for count in entries]
+        return sum(kept) + 3 * max(kept) + threads * (2**26 + 100 * cells)
+
+    def estimate(self, problem: Problem, solver: Solver, request: Request) -> Estimate:
+        notes = []
+        if solver.tolerance is not None and solver.runs > 1:
+            # Runs that each stopped at their own error would miss the tolerance, and be biased.
+            notes.append("With a tolerance, one sample grows until it is met: runs is not used.")
+            solver = replace(solver, runs=1)
+        world, kind = build_world(problem), self.gradient_sampler if request.gradient else Sampler
+        each = [self.estimator(solver, request)(problem, one, world) for one in problem.experiments]
+        censuses: list[Sums] = [{} for _ in each]
+
+        def samplers(run: int, share: Request) -> list[Sampler]:
+            stream = (solver.seed, *request.stream, run)
+            return [
+                kind(one, _replicates(one, solver, request), (*stream, number), share, census)
+                for number, (one, census) in enumerate(zip(each, censuses, strict=True))
+            ]
+
+        def vet(found: Estimate) -> Estimate:
+            found = replace(found, notes=(*notes, *found.notes))
+            return found if request.rough else vetted(found, problem, censuses)
+
+        try:
+            return vet(_mean_of_runs(samplers, solver, request, vet))
+        except PartialEstimate as partial:
+            raise PartialEstimate(partial.stop, vet(partial.estimate)) from None
 
 
 def _mean_of_runs(
-    problem: Problem,
+    samplers: Callable[[int, Request], list[Sampler]],
     solver: Solver,
     request: Request,
-    censuses: list[Sums],
     vet: Callable[[Estimate], Estimate],
 ) -> Estimate:
-    world = build_world(problem)
-    estimators = [
-        _estimator(problem, experiment, world, solver, request)
-        for experiment in problem.experiments
-    ]
     deadline = time.monotonic() + (solver.max_seconds or math.inf)
     # Whole runs are folded in as they finish, so that memory does not grow with their number.
     mean: Estimate | None = None
     for run in range(solver.runs):
         share = request if solver.runs == 1 else request.as_part(solver.method, run, 1, solver.runs)
-        samplers = [
-            Sampler(
-                estimator,
-                _replicate_count(estimator, solver, request),
-                (solver.seed, *request.stream, run, number),
-                share,
-                censuses[number],
-            )
-            for number, estimator in enumerate(estimators)
-        ]
-        rounds = Rounds(samplers, solver, share.whole() if run else share, deadline, vet)
+        share = share.whole() if run else share
         try:
-            estimate = rounds.run()
+            estimate = Rounds(samplers(run, share), solver, share, deadline, vet).run()
         except STOPS as stop:
             if mean is None or not request.keeps_partial:
                 raise
@@ -92,32 +98,19 @@ def _mean_of_runs(
     return mean
 
 
-def most_replicates(entries: int) -> int:
+def _most_replicates(entries: int) -> int:
     """Each replicate has its own tallies, so large ones get fewer."""
     return 16 if entries > _LARGE_TALLY else 32
 
 
-def _replicate_count(estimator: Estimator, solver: Solver, request: Request) -> int:
+def _replicates(estimator: Estimator, solver: Solver, request: Request) -> int:
     if request.rough:
         return 2
-    entries = max(math.prod(estimator.shape), 1)
-    has_misfit = request.gradient and misfit_of(estimator.objective, estimator.grid) is not None
+    entries = math.prod(estimator.measurement.shape)
+    has_misfit = request.gradient and estimator.experiment.data is not None
     sparse = has_misfit and solver.tolerance is None and solver.particles < _SPARSE * entries
-    most = 16 if sparse else most_replicates(max(entries, estimator.grid.size))
+    most = 16 if sparse else _most_replicates(max(entries, estimator.grid.size))
     return min(most, estimator.most_replicates)
-
-
-def _estimator(
-    problem: Problem, experiment: Experiment, world: World, solver: Solver, request: Request
-) -> Estimator:
-    if solver.method == "coupled":
-        form = choose_form if request.gradient or request.smooth else Estimator
-        return form(problem, experiment, world)
-    if not request.gradient:
-        return Stepped(problem, experiment, world)
-    if solver.method == "potd":
-        return Potd(problem, experiment, world, solver.particles)
-    return Pdto(problem, experiment, world)
 
 
 def _with_runs_missing(mean: Estimate, done: int, solver: Solver, cause: str) -> Estimate:

@@ -5,33 +5,31 @@ other samples. So the gradient is unbiased, and the replicates' spread includes 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from rtegrad._methods.estimate import Estimate, Gradient, Request, Solution
 from rtegrad._methods.particles.estimator import Estimator
-from rtegrad._model.arrays import Array, dot, norm, unit_of
-from rtegrad._model.objectives import awaits_data, measurement_per_mass, misfit_of
+from rtegrad._model import velocity
+from rtegrad._model.arrays import Array, unit_of
+from rtegrad._model.statistics import Measured
 from rtegrad._sampling.allocation import VARIANCE_TALLIES, allocation_from
-from rtegrad._sampling.carriers import Carriers
 from rtegrad._sampling.chunks import Sums, accumulate, even_parts, split
 from rtegrad._sampling.executor import add_up
-from rtegrad._sampling.statistics import Measured, half_square
 
 Tick = Callable[[float], None]  # hears of finished work, in samples of the budget
-_Worths = list[Array] | list[None]  # dJ/d(measurement) for each replicate
+Deliver = Callable[[int, Sums], None]  # takes a replicate's number and its sums
 
-_MEASURE, _DIFFERENTIATE = 0, 1
 _CENSUS = ("reading_moments", "measured_sizes", "gradient_sizes")
-_PILOT_SHARE = 1 / 64  # of the budget, for each of the pilot's passes
-_SMALLEST_PILOT = 256
 _FEWEST_PATHS = 512  # for one replicate's misfit, whose noise multiplies the gradient's
-_MISFIT_SHARES = (0.1, 0.9)
-_FORWARD_SHARE = 0.15  # for J and the density, where the gradient needs neither
 
 
 class Sampler:
+    """The forward solution. `census` gets the counts of the paths that carry it, over all runs."""
+
     def __init__(
         self,
         estimator: Estimator,
@@ -40,111 +38,36 @@ class Sampler:
         request: Request,
         census: Sums,
     ) -> None:
-        """`census` gets the counts of the paths that carry the result, over all its runs."""
-        self.census = census
         self.estimator = estimator
         self.samples = 0
-        self._replicates = replicates
-        self._stream = stream
-        self._request = request
+        self.sample_seconds = estimator.path_seconds  # the modelled cost of one of the budget
+        self._replicates, self._stream, self._request = replicates, stream, request
+        self._census = census
         self._shared = request.executor.share(estimator)
-        self._misfit = misfit_of(estimator.objective, estimator.grid)
-        self._misfit_share = 0.5 if self._misfit else _FORWARD_SHARE * (not estimator.measures_too)
         self._passes = 0
-        self._worth_unit = 0.0  # keeps a misfit's gradient, and its square, within range
         self._sums: list[Sums] = [{} for _ in range(replicates)]
-        self._variances: tuple[Sums, Sums] = ({}, {})
-
-    @property
-    def sample_seconds(self) -> float:
-        """The modelled cost of one sample of the budget."""
-        cost = self.estimator.gradient_cost if self._request.gradient else 1
-        return self.estimator.path_seconds * cost
+        self._forward_variances: Sums = {}
 
     def run_pilot(self, budget: int, tick: Tick) -> None:
         """Learn where samples pay, from samples that the result never sees."""
-        estimator = self.estimator
-        size = int(min(budget * _PILOT_SHARE, 0.5 / self.sample_seconds))
-        if not (estimator.balances and self._request.gradient) or size < _SMALLEST_PILOT:
-            return
-        if estimator.measures_too and (self._misfit is None or self._request.rough):
-            return
-        paths = estimator.worthwhile_paths(int(size * estimator.gradient_cost))
-        worths = [np.ones(estimator.shape)] * 2
-        if self._misfit is not None:
-            measured = self._trial(_MEASURE, 2 * paths, [None] * 2, tick)
-            worths = [self._worth(sums) for sums in measured]
-            moments = [sums["reading_moments"] for sums in measured if "reading_moments" in sums]
-            if moments and Carriers(np.sum(moments, axis=(0, 1, 2))).hits < 2:
-                self._misfit_share = _MISFIT_SHARES[1]  # its noise is unseen, not absent
-                return
-        mean = (worths[0] + worths[1]) / 2
-        pair = self._trial(_DIFFERENTIATE, 2 * size, [mean] * 2, tick)
-        if self._misfit is None or self._request.rough:
-            return
-        # Two independent images of the same error of the misfit have only that in common.
-        error = (worths[0] - worths[1]) / math.sqrt(2)
-        images = self._trial(_DIFFERENTIATE, 2 * size, [error] * 2, tick, learn=False)
-        (first, second), (left, right) = (
-            [sums["gradient"] / size for sums in both] for both in (pair, images)
-        )
-        ratios = [
-            2 * max(dot(left[row] / norm(difference), right[row] / norm(difference)), 0.0)
-            for row, difference in enumerate(first - second)
-            if difference.any()
-        ]
-        if ratios:
-            odds = math.sqrt(max(ratios))
-            self._misfit_share = float(np.clip(odds / (1 + odds), *_MISFIT_SHARES))
 
     def advance(self, budget: int, tick: Tick) -> None:
         """Take `budget` more samples. If it is interrupted, finished replicates keep theirs."""
-        estimator, nothing = self.estimator, [None] * self._replicates
-        if not self._request.gradient:
-            paths, samples = budget, 0
-        elif estimator.balances:
-            paths = int(budget * self._misfit_share * estimator.gradient_cost)
-            samples = budget - int(budget * self._misfit_share)
-        else:
-            share = 1 if self._request.rough else estimator.misfit_paths
-            paths = max(math.ceil(budget * share), self._replicates * min(budget, _FEWEST_PATHS))
-            paths, samples = paths * (self._misfit is not None), budget
-        least = self._replicates * estimator.parts
-        worth_of_path = budget / (paths + samples * estimator.gradient_cost)
         before = self.samples
-        sizes = list(even_parts(max(samples, least), self._replicates))
-
-        def keep(replicate: int, fresh: Sums) -> None:
-            counts = {name: fresh.pop(name) for name in _CENSUS if name in fresh}
-            accumulate(self.census, counts | {"paths": np.array([np.sum(fresh.get("count", 0.0))])})
-            old = self._sums[replicate]
-            accumulate(fresh, {name: old[name] for name in fresh if name in old})
-            # One assignment, so that an interruption finds the old sums or the new ones.
-            self._sums[replicate] = old | fresh
 
         def keep_last(replicate: int, fresh: Sums) -> None:
-            keep(replicate, fresh | {"samples": np.array(sizes[replicate] if samples else 0.0)})
+            self._keep(replicate, fresh)
             if before:
                 self.samples = before + budget * (replicate + 1) // self._replicates
 
-        if paths or (self._misfit_share and samples):
-            each = estimator.worthwhile_paths(paths // self._replicates)
-            paths = max(paths, least, each * self._replicates)
-            deliver = keep if samples else keep_last
-            self._run_pass(_MEASURE, paths, nothing, lambda n: tick(n * worth_of_path), deliver)
-        if samples:
-            worths = [self._worth(one) for one in self._sums]
-            weight = worth_of_path * estimator.gradient_cost
-            self._run_pass(
-                _DIFFERENTIATE, sum(sizes), worths, lambda n: tick(n * weight), keep_last
-            )
+        self._take(budget, tick, keep_last)
         self.samples = before + budget
 
     def estimate(self) -> Estimate:
         estimator, grid = self.estimator, self.estimator.grid
         counts = np.concatenate([sums["count"] for sums in self._sums])[:, None]
         places = np.concatenate([sums["places"] for sums in self._sums]) / counts
-        density = places[:, : grid.size] * measurement_per_mass(None, grid)
+        per_mass = 1 / (grid.cell_volume * velocity.measure(grid.dimension))
         measurements = np.concatenate([self._measurements(sums) for sums in self._sums])
         initial, absorbed = (
             sum(sums[name][0] for sums in self._sums) / counts.sum()
@@ -152,82 +75,123 @@ class Sampler:
         )
         ended = np.sum(places * counts, axis=0) / counts.sum()
         solution = Solution(
-            _pooled(density.reshape(-1, *grid.cells), counts),
+            _pooled((places[:, : grid.size] * per_mass).reshape(-1, *grid.cells), counts),
             _pooled(measurements, counts),
             np.array([initial, ended[: grid.size].sum(), absorbed, *ended[grid.size :]]),
         )
-        gradient, samples = None, np.array([sums["samples"] for sums in self._sums], dtype=float)
-        if self._request.gradient:
-            replicates = estimator.gradient_replicates(self._sums, samples)
-            replicates *= self._worth_unit or 1
-            shaped = replicates.reshape(*replicates.shape[:2], *grid.cells)
-            gradient = Gradient.mean_of(shaped, grid.cell_volume)
-        return Estimate(
-            (solution,),
-            self._objective(measurements),
-            gradient,
-            self.samples,
-            notes=tuple(estimator.notes()),
-            warnings=tuple(estimator.warnings(int(samples.sum()))),
-        )
+        misfit = estimator.experiment.misfit
+        objective = None if misfit is None else misfit.sampled(measurements)
+        notes, warnings = tuple(estimator.notes()), tuple(estimator.warnings(0))
+        return Estimate((solution,), objective, None, self.samples, notes=notes, warnings=warnings)
 
-    def _objective(self, measurements: Array) -> Measured | None:
-        objective = self.estimator.objective
-        if self._misfit is not None:
-            return half_square((measurements - self._misfit.target) * self._misfit.weights**0.5)
-        if objective is None or awaits_data(objective):
-            return None
-        return Measured.mean_of(measurements.reshape(len(measurements), -1).sum(axis=1))
+    def _take(self, budget: int, tick: Tick, deliver: Deliver) -> None:
+        self._measure(self._enough_paths(budget), self._replicates, tick, deliver)
+
+    def _enough_paths(self, paths: int) -> int:
+        each = max(self.estimator.worthwhile_paths(paths // self._replicates), self.estimator.parts)
+        return max(paths, each * self._replicates)
+
+    def _keep(self, replicate: int, fresh: Sums) -> None:
+        counts = {name: fresh.pop(name) for name in _CENSUS if name in fresh}
+        accumulate(self._census, counts | {"paths": np.array([np.sum(fresh.get("count", 0.0))])})
+        old = self._sums[replicate]
+        accumulate(fresh, {name: old[name] for name in fresh if name in old})
+        # One assignment, so that an interruption finds the old sums or the new ones.
+        self._sums[replicate] = old | fresh
 
     def _measurements(self, sums: Sums) -> Array:
         """One replicate's estimates of the measurement, one for each of its parts."""
-        estimator = self.estimator
-        masses = sums.get("measured", sums["places"][:, : estimator.grid.size])
-        scale = measurement_per_mass(estimator.objective, estimator.grid) / sums["count"][:, None]
-        return (masses * scale).reshape(-1, *estimator.shape)
+        measurement = self.estimator.measurement
+        scale = measurement.per_mass / sums["count"][:, None]
+        return (measurement.collected(sums) * scale).reshape(-1, *measurement.shape)
 
-    def _worth(self, sums: Sums) -> Array:
-        if self._misfit is None:
-            return np.ones(self.estimator.shape)
-        worth = self._misfit.derivative(self._measurements(sums).mean(axis=0))
-        if worth.any():
-            self._worth_unit = self._worth_unit or unit_of(worth)
-        return worth / (self._worth_unit or 1)
-
-    def _trial(
-        self, stage: int, total: int, worths: _Worths, tick: Tick, learn: bool = True
-    ) -> list[Sums]:
-        """A pass of the pilot."""
-        found: list[Sums] = []
-        self._run_pass(stage, total, worths, lambda _: tick(0), found.insert, learn)
-        return found
+    def _measure(self, total: int, replicates: int, tick: Tick, deliver: Deliver) -> None:
+        function, variances = type(self.estimator).measure, self._forward_variances
+        self._run_pass(function, 1, variances, total, [()] * replicates, tick, deliver)
 
     def _run_pass(
         self,
-        stage: int,
+        function: Callable[..., Sums],
+        cost: float,
+        variances: Sums,
         total: int,
-        worths: _Worths,
-        tick: Callable[[int], None],
-        deliver: Callable[[int, Sums], None],
-        learn: bool = True,
+        arguments: Sequence[tuple[Array, ...]],
+        tick: Tick,
+        deliver: Deliver,
     ) -> None:
-        """Sample once for each entry of `worths`, steered by all that earlier passes measured."""
-        estimator, executor = self.estimator, self._request.executor
+        """One replicate for each of `arguments`. The `variances` steer it, and it adds to them."""
+        share = self._request.executor.share
         self._passes += 1
-        allocation = allocation_from(self._variances[stage], estimator.grid)
-        shared = (self._shared, None if allocation is None else executor.share(allocation))
-        seconds = estimator.path_seconds * (estimator.gradient_cost if stage else 1)
-        chunks = split((*self._stream, self._passes), total, len(worths), seconds)
-        arguments = [shared if one is None else (*shared, executor.share(one)) for one in worths]
-        function = type(estimator).differentiate if stage else type(estimator).measure
+        allocation = allocation_from(variances, self.estimator.grid)
+        common = (self._shared, None if allocation is None else share(allocation))
+        seconds = self.estimator.path_seconds * cost
+        chunks = split((*self._stream, self._passes), total, len(arguments), seconds)
 
         def receive(replicate: int, sums: Sums) -> None:
-            variances = {name: sums.pop(name) for name in VARIANCE_TALLIES if name in sums}
-            if learn:
-                accumulate(self._variances[stage], variances)
+            accumulate(variances, {n: sums.pop(n) for n in VARIANCE_TALLIES if n in sums})
             deliver(replicate, sums)
 
-        add_up(executor, function, list(zip(chunks, arguments, strict=True)), tick, receive)
+        groups = zip(chunks, [(*common, *map(share, own)) for own in arguments], strict=True)
+        add_up(self._request.executor, function, list(groups), tick, receive)
+
+
+class GradientSampler(Sampler):
+    """The budget goes to the gradient, and a misfit gets further paths."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.sample_seconds *= self.estimator.gradient_cost
+        self._data = self.estimator.experiment.data
+        self._gradient_variances: Sums = {}
+        self._unit = 0.0  # of the adjoint source: it keeps the gradient's square within range
+
+    def estimate(self) -> Estimate:
+        estimator, grid = self.estimator, self.estimator.grid
+        samples = np.array([sums["samples"] for sums in self._sums], dtype=float)
+        replicates = estimator.gradient_replicates(self._sums, samples)
+        replicates *= self._unit or 1
+        shaped = replicates.reshape(*replicates.shape[:2], *grid.cells)
+        gradient = Gradient.mean_of(shaped, grid.cell_volume)
+        warnings = tuple(estimator.warnings(int(samples.sum())))
+        return replace(super().estimate(), gradient=gradient, warnings=warnings)
+
+    def _divide(self, budget: int) -> tuple[int, int]:
+        """The paths that measure, and the samples of the gradient."""
+        share = 1 if self._request.rough else self.estimator.misfit_paths
+        paths = max(math.ceil(budget * share), self._replicates * min(budget, _FEWEST_PATHS))
+        return paths if self._data else 0, budget
+
+    def _take(self, budget: int, tick: Tick, deliver: Deliver) -> None:
+        (paths, samples), cost = self._divide(budget), self.estimator.gradient_cost
+        share = budget / (paths + samples * cost)  # of the budget, for one path
+        if paths:
+            total = self._enough_paths(paths)
+            self._measure(total, self._replicates, lambda n: tick(n * share), self._keep)
+        total = max(samples, self._replicates * self.estimator.parts)
+        sizes = list(even_parts(total, self._replicates))
+        self._differentiate(
+            self._gradient_variances,
+            total,
+            [self._adjoint_source(sums) for sums in self._sums],
+            lambda n: tick(n * share * cost),
+            lambda number, sums: deliver(number, sums | {"samples": np.array(sizes[number])}),
+        )
+
+    def _adjoint_source(self, sums: Sums) -> Array:
+        misfit, shape = self.estimator.experiment.misfit, self.estimator.measurement.shape
+        assert misfit is not None
+        found = self._measurements(sums).mean(axis=0) if self._data else np.zeros(shape)
+        if (source := misfit.derivative(found)).any():
+            self._unit = self._unit or unit_of(source)
+        return source / (self._unit or 1)
+
+    def _differentiate(
+        self, variances: Sums, total: int, sources: list[Array], tick: Tick, deliver: Deliver
+    ) -> None:
+        estimator = self.estimator
+        tables = [(estimator.measurement.payoff_table(source),) for source in sources]
+        function, cost = type(estimator).differentiate, estimator.gradient_cost
+        self._run_pass(function, cost, variances, total, tables, tick, deliver)
 
 
 def _pooled(replicates: Array, counts: Array) -> Measured:

@@ -15,11 +15,11 @@ from rtegrad._formulas.parse import Formula
 from rtegrad._input.value_checks import Layout, check_values
 from rtegrad._model import velocity
 from rtegrad._model.arrays import Array
-from rtegrad._model.averages import refine_averages, smeared_depth
-from rtegrad._model.fields import CellField, Field, bin_averages, cell_averages
+from rtegrad._model.fields.averages import refine_averages, smeared_depth
+from rtegrad._model.fields.field import CellField, Field, bin_averages, cell_averages
+from rtegrad._model.fields.source_map import map_source
+from rtegrad._model.fields.survey import exceeds
 from rtegrad._model.grid import AXES, Grid
-from rtegrad._model.source_map import map_source
-from rtegrad._model.survey import exceeds
 from rtegrad._scenario.build.context import Context
 from rtegrad._scenario.build.data import read_data, require_file
 from rtegrad._scenario.read.python_input import GivenArray, GivenFunction

@@ -2,16 +2,24 @@
 
 import itertools
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rtegrad._errors import InputError, SettingError
 from rtegrad._input import limits
 from rtegrad._input.value_checks import Layout
+from rtegrad._measurements.density import Density, PhaseSpace
+from rtegrad._measurements.linear import Linear
+from rtegrad._measurements.readings import Readings
+from rtegrad._model import velocity
 from rtegrad._model.arrays import Array
+from rtegrad._model.detectors import Detectors
 from rtegrad._model.grid import Grid
-from rtegrad._model.objectives import Density, Detectors, Linear, Objective, PhaseSpace
-from rtegrad._model.velocity import bin_count
+from rtegrad._model.measurement import Measurement
+from rtegrad._model.misfits import Comparison, Misfit, Total
 from rtegrad._scenario.build.context import Context
 from rtegrad._scenario.build.data import read_data
 from rtegrad._scenario.build.fields import (
@@ -22,53 +30,58 @@ from rtegrad._scenario.build.fields import (
     vector_in,
 )
 from rtegrad._scenario.read.python_input import onto_ends
-from rtegrad._scenario.read.report import Unavailable, available
+from rtegrad._scenario.read.report import available
 from rtegrad._scenario.schema import keys
 from rtegrad._scenario.schema.values import Data
 
 
+class Objective(NamedTuple):
+    measurement: Measurement
+    misfit: Misfit | None = None
+    awaited: Comparison | None = None
+
+
 def build_objective(context: Context, key: str, given: keys.Objective) -> Objective:
-    if isinstance(given, keys.Detectors):
-        return _detectors(context, key, given)
-    if isinstance(given, keys.Linear):
-        with context.report.checking(f"{key}.weight"):
-            return _linear(context, key, given)
-    else:
-        with context.report.checking(f"{key}.target"):
-            if isinstance(given, keys.Density):
-                return _density(context, key, given)
-            return _phase_space(context, key, given)
-    raise Unavailable
+    checked = f"{key}.weight" if given.kind == "linear" else f"{key}.target"
+    return available(context.report.attempt(checked, BUILDERS[given.kind], context, key, given))
 
 
-def _linear(context: Context, key: str, given: keys.Linear) -> Linear:
+def _compared(measurement: Measurement, comparison: Comparison, target: Array | None) -> Objective:
+    """With no target, the data are still to be simulated."""
+    if target is None:
+        return Objective(measurement, awaited=comparison)
+    return Objective(measurement, comparison.against(target))
+
+
+def _linear(context: Context, key: str, given: keys.Linear) -> Objective:
     weight = build_field(context, f"{key}.weight", given.weight, signed=True)
     probe(context, weight)
-    return Linear(weight)
+    return Objective(Linear(weight), Total())
 
 
-def _density(context: Context, key: str, given: keys.Density) -> Density:
-    if isinstance(given.target, str):
-        _require_truth(context)
-        return Density(None, simulated=True)
-    return Density(build_cell_values(context, f"{key}.target", given.target, signed=True))
+def _density(context: Context, key: str, given: keys.Density) -> Objective:
+    read = partial(build_cell_values, context, f"{key}.target", signed=True)
+    target = _target(context, given.target, read)
+    return _compared(Density(context.grid), Comparison(size=context.grid.cell_volume), target)
 
 
-def _phase_space(context: Context, key: str, given: keys.PhaseSpace) -> PhaseSpace:
-    bins = bin_count(context.grid.dimension, given.velocity_bins)
-    if bins != given.velocity_bins:
+def _phase_space(context: Context, key: str, given: keys.PhaseSpace) -> Objective:
+    grid = context.grid
+    if (bins := velocity.bin_count(grid.dimension, given.velocity_bins)) != given.velocity_bins:
         context.resolved[f"{key}.velocity_bins"] = bins
         message = f"{given.velocity_bins} is rounded up to {bins}, the next set of bins in 3D."
         context.report.note(f"{key}.velocity_bins", message)
-    if isinstance(given.target, str):
-        _require_truth(context)
-        return PhaseSpace(None, bins, simulated=True)
-    return PhaseSpace(build_bin_values(context, f"{key}.target", given.target, bins), bins)
+    read = partial(build_bin_values, context, f"{key}.target", bins=bins)
+    comparison = Comparison(size=grid.cell_volume * velocity.measure(grid.dimension) / bins)
+    return _compared(PhaseSpace(grid, bins), comparison, _target(context, given.target, read))
 
 
-def _require_truth(context: Context) -> None:
+def _target(context: Context, given: Any, read: Callable[[Any], Array]) -> Array | None:
+    if not isinstance(given, str):
+        return None if given is None else read(given)
     if context.root.truth is None:
         raise InputError("simulated data are made from a truth. Add truth: {sigma: ...}.")
+    return None
 
 
 def readings_shape(given: keys.Detectors) -> tuple[int, int]:
@@ -76,25 +89,24 @@ def readings_shape(given: keys.Detectors) -> tuple[int, int]:
     return len(given.detectors), gates
 
 
-def _detectors(context: Context, key: str, given: keys.Detectors) -> Detectors:
+def _detectors(context: Context, key: str, given: keys.Detectors) -> Objective:
     report = context.report
     edges = report.attempt(
         f"{key}.gates", lambda: _gate_edges(given.gates, context.root.time.final)
     )
-    target = report.attempt(f"{key}.target", _target_readings, context, key, given)
+    read = partial(_readings, context, f"{key}.target", given=given)
+    target = report.attempt(f"{key}.target", _target, context, given.target, read)
     scale = report.attempt(f"{key}.scale", _scale, context, key, given, target)
     positions = [
         report.attempt(f"{key}.detectors.{index}.position", _position, context.grid, detector)
         for index, detector in enumerate(given.detectors)
     ]
-    return Detectors(
-        positions=np.array([available(position) for position in positions]),
-        radii=np.array([detector.radius for detector in given.detectors]),
-        gates=available(edges),
-        target=target,
-        scale=scale,
-        simulated=given.target == "simulated",
-    )
+    radii, gates = np.array([one.radius for one in given.detectors]), available(edges)
+    places = np.array([available(position) for position in positions])
+    readings = Readings(Detectors(places, radii, gates * context.root.medium.speed), gates)
+    if given.target is None:
+        return Objective(readings, Total())
+    return _compared(readings, Comparison(scale), target)
 
 
 def _gate_edges(gates: int | list[float], final: float) -> Array:
@@ -119,14 +131,6 @@ def _readings(context: Context, key: str, data: Data, given: keys.Detectors) -> 
     if isinstance(data, float):
         return np.full(shape, data)
     return read_data(context, key, data, Layout(shape, ("detector", "gate")), signed=True)
-
-
-def _target_readings(context: Context, key: str, given: keys.Detectors) -> Array | None:
-    if isinstance(given.target, str):
-        _require_truth(context)
-    elif given.target is not None:
-        return _readings(context, f"{key}.target", given.target, given)
-    return None
 
 
 def _scale(context: Context, key: str, given: keys.Detectors, target: Array | None) -> Array | None:
@@ -181,3 +185,11 @@ def _position(grid: Grid, detector: keys.Detector) -> tuple[float, ...]:
             f"and its radius is {detector.radius:g}. Move it onto a vacuum face."
         )
     return position
+
+
+BUILDERS: dict[str, Callable[[Context, str, Any], Objective]] = {
+    "density": _density,
+    "linear": _linear,
+    "phase_space": _phase_space,
+    "detectors": _detectors,
+}

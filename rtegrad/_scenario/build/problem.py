@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtegrad._errors import InputError
+from rtegrad._measurements.density import Density
 from rtegrad._model.arrays import Array
 from rtegrad._model.problem import Experiment, Medium, Problem
 from rtegrad._model.settings import Scheme, Search, Solver, Truth
 from rtegrad._scenario.build.context import Context
 from rtegrad._scenario.build.fields import build_cell_values
 from rtegrad._scenario.build.grid import build_grid, count_steps
-from rtegrad._scenario.build.objectives import build_objective
+from rtegrad._scenario.build.objectives import Objective, build_objective
 from rtegrad._scenario.build.sources import build_source
 from rtegrad._scenario.read.document import child_key
 from rtegrad._scenario.read.report import Unavailable, available
@@ -106,7 +107,8 @@ def _experiments(context: Context) -> tuple[Experiment, ...]:
             if (item is None or item.initial is None) and root.initial is None:
                 report.add(child_key(key, "initial"), _MISSING_INITIAL)
         experiments.append((source or shared_source, objective or shared_objective))
-    return tuple(Experiment(available(source), objective) for source, objective in experiments)
+    unmeasured = Objective(Density(context.grid))
+    return tuple(Experiment(available(one), *(other or unmeasured)) for one, other in experiments)
 
 
 def _solver(given: keys.Solver) -> Solver:
@@ -138,4 +140,5 @@ def _search(given: keys.Optimize, context: Context) -> Search:
         smoothing=smoothing,
         regularization=given.regularization.kind,
         weight=given.regularization.weight,
+        method=given.method,
     )

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from rtegrad._errors import InputError
 from rtegrad._model.beam_spot import spot_fits
-from rtegrad._model.fields import CellField
+from rtegrad._model.fields.field import CellField
+from rtegrad._model.fields.source_map import map_source
 from rtegrad._model.grid import AXES, Grid
-from rtegrad._model.source_map import map_source
 from rtegrad._model.sources import BeamSource, FieldSource, PointSource, Source
 from rtegrad._scenario.build.context import Context
 from rtegrad._scenario.build.fields import build_field, vector_in

@@ -7,7 +7,8 @@ from pydantic import Field, PlainValidator
 
 from rtegrad._input import limits
 from rtegrad._input.spelling import keyword
-from rtegrad._model.settings import METHODS
+from rtegrad._inverse.registry import OPTIMIZERS
+from rtegrad._methods.registry import METHODS
 from rtegrad._scenario.schema import values
 from rtegrad._scenario.schema.section import Section
 from rtegrad._scenario.schema.values import (
@@ -116,16 +117,15 @@ def _initial(value: Any) -> Any:
     return values.field_value(value)
 
 
-def _objective(value: Any) -> Section:
-    return values.by_kind(
-        value,
-        {"density": Density, "linear": Linear, "phase_space": PhaseSpace, "detectors": Detectors},
-    )
-
-
+KINDS: dict[str, type[Section]] = {
+    "density": Density,
+    "linear": Linear,
+    "phase_space": PhaseSpace,
+    "detectors": Detectors,
+}
 Initial: TypeAlias = Annotated[FieldValue | Point | Beam, PlainValidator(_initial)]
 Objective: TypeAlias = Annotated[
-    Density | Linear | PhaseSpace | Detectors, PlainValidator(_objective)
+    Density | Linear | PhaseSpace | Detectors, PlainValidator(lambda it: values.by_kind(it, KINDS))
 ]
 
 
@@ -155,7 +155,7 @@ class Fvm(Section):
 
 
 class Solver(Section):
-    method: Annotated[str, one_of(*METHODS)] = Field("coupled", description="the method")
+    method: Annotated[str, one_of(METHODS)] = Field("coupled", description="the method")
     particles: Integer = Field(
         10**6, ge=1, le=limits.PARTICLES, description="samples for each run and experiment"
     )
@@ -178,15 +178,16 @@ def _bounds(value: Any) -> Any:
 
 
 class Regularization(Section):
-    kind: Annotated[str, one_of("l2", "h1", "tv")] = Field("h1", description="the penalty")
+    kind: Annotated[str, one_of(("l2", "h1", "tv"))] = Field("h1", description="the penalty")
     weight: Number = Field(0.0, ge=0, description="the penalty's factor")
 
 
 class Optimize(Section):
-    unknowns: Annotated[list[Annotated[str, one_of(*COEFFICIENTS)]], list_of_up_to(2)] = Field(
+    method: Annotated[str, one_of(OPTIMIZERS)] | None = Field(None, description="the optimizer")
+    unknowns: Annotated[list[Annotated[str, one_of(COEFFICIENTS)]], list_of_up_to(2)] = Field(
         ["sigma"], description="the coefficients to find"
     )
-    goal: Annotated[str, one_of("minimize", "maximize")] = Field(
+    goal: Annotated[str, one_of(("minimize", "maximize"))] = Field(
         "minimize", description="what to do to the objective"
     )
     bounds: Annotated[list[float] | Bounds, PlainValidator(_bounds)] = Field(

@@ -4,7 +4,7 @@ import contextlib
 import math
 import numbers
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeAlias
 
@@ -81,7 +81,7 @@ def _is_word(value: Any, *words: str) -> bool:
     return isinstance(value, str) and folded(value) in words
 
 
-def one_of(*options: str) -> BeforeValidator:
+def one_of(options: Collection[str]) -> BeforeValidator:
     return BeforeValidator(lambda value: keyword(value, options))
 
 

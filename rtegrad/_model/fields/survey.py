@@ -11,9 +11,9 @@ import numpy as np
 
 from rtegrad._model import velocity
 from rtegrad._model.arrays import Array, gauss_rule, lattice
-from rtegrad._model.fields import Field
+from rtegrad._model.fields.field import Field
+from rtegrad._model.fields.ranges import Range
 from rtegrad._model.grid import Grid
-from rtegrad._model.ranges import Range
 
 MOST_ROUNDS = 400
 _SCATTERED = 2**20  # points that search a function

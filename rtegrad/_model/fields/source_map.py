@@ -10,9 +10,9 @@ import numpy as np
 
 from rtegrad._model import velocity
 from rtegrad._model.arrays import Array, dot, lattice
-from rtegrad._model.fields import CellField, Field
+from rtegrad._model.fields.field import CellField, Field
+from rtegrad._model.fields.survey import MOST_ROUNDS, Survey
 from rtegrad._model.grid import Grid
-from rtegrad._model.survey import MOST_ROUNDS, Survey
 
 _ISOTROPIC_BOXES = ((1024,), (128, 128), (32, 32, 32))
 _DIRECTED_BOXES = ((256, 32), (32, 32, 16), (4, 4, 4, 4, 8))

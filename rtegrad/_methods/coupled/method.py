@@ -4,14 +4,19 @@ import math
 
 import numpy as np
 
+from rtegrad._errors import SettingError
 from rtegrad._kernels.world import World
 from rtegrad._methods.coupled.from_source import FromSource
+from rtegrad._methods.coupled.pilot import PilotedSampler
 from rtegrad._methods.coupled.two_sided import TwoSided
-from rtegrad._methods.particles.estimator import Estimator, typical_path_length
+from rtegrad._methods.estimate import Request
+from rtegrad._methods.particles.estimator import Estimator
+from rtegrad._methods.particles.runs import MakeEstimator, ParticleMethod
 from rtegrad._model.arrays import dot
-from rtegrad._model.objectives import Detectors
+from rtegrad._model.fields.source_map import map_source
+from rtegrad._model.measurement import FINAL_STATE
 from rtegrad._model.problem import Experiment, Problem
-from rtegrad._model.source_map import map_source
+from rtegrad._model.settings import Solver
 from rtegrad._model.sources import FieldSource
 
 # Backward paths must find the source: it has to fill this share of what they can reach.
@@ -23,18 +28,38 @@ _BRIGHT, _MOST_BRIGHT_MASS = 20, 1e-6
 _THIN_DEPTH = 1.0
 # Beyond this many, the score wins even for a payoff at the final time.
 _THICK_DEPTH = 64.0
+_MOST_COLLISIONS = 1e9  # on one path
+
+
+class Coupled(ParticleMethod):
+    gradient_sampler = PilotedSampler
+
+    def can(self, ability: str, gradient: bool) -> bool:
+        return True
+
+    def limit(self, problem: Problem, solver: Solver) -> SettingError | None:
+        if (depth := float(problem.medium.sigma.max()) * problem.path_length) <= _MOST_COLLISIONS:
+            return None
+        message = f"a path could have {depth:.3g} collisions, and the limit is 1e9."
+        return SettingError("medium.sigma", f"{message} Check the units of sigma and of time.")
+
+    def estimator(self, solver: Solver, request: Request) -> MakeEstimator:
+        return choose_form if request.gradient or request.smooth else Estimator
+
+
+METHOD = Coupled()
 
 
 def choose_form(problem: Problem, experiment: Experiment, world: World) -> Estimator:
     source = experiment.source
-    detects = isinstance(experiment.objective, Detectors)
+    detects = experiment.measurement.detectors is not None
     if (
         isinstance(source, FieldSource)
-        and not detects
+        and experiment.measurement.needs == FINAL_STATE
         and _source_share(problem, source) >= _LEAST_SOURCE_SHARE
     ):
         return TwoSided(problem, experiment, world, source.field)
-    reach = min(typical_path_length(problem), float(problem.grid.extent.max()))
+    reach = min(problem.typical_length, float(problem.grid.extent.max()))
     depths = problem.medium.sigma * reach
     forked = depths < _THIN_DEPTH
     if not detects and np.median(depths) < _THICK_DEPTH:

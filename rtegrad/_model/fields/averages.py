@@ -7,9 +7,9 @@ import numpy as np
 
 from rtegrad._model import velocity
 from rtegrad._model.arrays import Array, dot
-from rtegrad._model.fields import Field
+from rtegrad._model.fields.field import Field
+from rtegrad._model.fields.survey import MOST_ROUNDS, Survey
 from rtegrad._model.grid import Grid
-from rtegrad._model.survey import MOST_ROUNDS, Survey
 
 _MOST_ROOTS = 2**16  # in one survey, which bounds the memory
 _ALL_SPLITS = 2**18

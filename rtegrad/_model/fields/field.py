@@ -6,8 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from rtegrad._model.arrays import Array, gauss_rule, lattice
+from rtegrad._model.fields.ranges import Range
 from rtegrad._model.grid import Grid
-from rtegrad._model.ranges import Range
 from rtegrad._model.velocity import bin_rule
 
 

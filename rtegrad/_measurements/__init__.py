@@ -1,0 +1,1 @@
+"""What can be measured, one file to a kind."""

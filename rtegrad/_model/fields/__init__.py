@@ -1,0 +1,1 @@
+"""Functions of position and direction: their bounds, their features and their averages."""
