@@ -11,17 +11,16 @@ from rtegrad._errors import InputError
 from rtegrad._methods.estimate import STOPS, Estimate, Request, stop_words
 from rtegrad._methods.forward_model import ForwardModel
 from rtegrad._methods.registry import method_named
-from rtegrad._model.arrays import Array, norm
-from rtegrad._model.problem import Problem
-from rtegrad._model.settings import Solver
-from rtegrad._results.result import Result, Stopwatch, assemble, objective_entries, stopped
+from rtegrad._model.arrays import Array
+from rtegrad._results.result import Result, Stopwatch, assemble, stopped
 from rtegrad._sampling import purposes
 from rtegrad._scenario.scenario import Scenario
-from rtegrad._studies.reference import Reference, compared_field, find_reference, relative_distance
-from rtegrad._studies.simulated import with_data
+from rtegrad._studies.reference import Reference, compared_field, find_reference
+from rtegrad._studies.simulated import forward_model, with_data
 
 _DEFAULT_REPEATS = 6
 _RESOLVED = 3.0  # an error stands out of the noise at this many standard errors
+_NO_STOP = {"tolerance": None, "max_seconds": None}
 
 Point = dict[str, float]  # one entry of each of a method's arrays
 
@@ -36,20 +35,17 @@ def against_particles(
     repeats = scenario._solver.runs if scenario._solver.runs > 1 else _DEFAULT_REPEATS
     study.begin("particles", np.array(counts), max(counts), work=sum(counts) * repeats)
     study.notes.append(f"Each error is the root mean square of {repeats} runs.")
-    exact = compared_field(study.reference.estimate)
 
-    def points(solver: Solver) -> Iterator[Point]:
+    def points(model: ForwardModel) -> Iterator[Point]:
         for count in counts:
-            sized = replace(solver, particles=count, runs=1)
             squares = np.zeros(2)
             for _ in range(repeats):
-                found = study.estimate(study.problem, sized, work=count)
-                assert found.gradient is not None
-                noise = norm(found.gradient.cells.stderr[0]) / (norm(exact) or math.nan)
-                squares += np.square([relative_distance(compared_field(found), exact), noise])
+                found = study.estimate(model.using(particles=count, runs=1), work=count)
+                squares += np.square(study.reference.error_and_noise(found))
             error, noise = np.sqrt(squares / repeats)
             yield {"error": error, "noise": noise, "resolved": error > 2 * study.reference.error}
-        study.warnings += [f"{solver.method} at N = {count:.3g}: {text}" for text in found.warnings]
+        where = f"{model.solver.method} at N = {count:.3g}"
+        study.warnings += [f"{where}: {text}" for text in found.warnings]
 
     return study.collect(points)
 
@@ -72,30 +68,26 @@ def against_step(
         study.notes.append("Steps that do not divide the final time were shortened.")
     study.begin("steps", sizes, scenario._solver.particles, work=len(counts))
 
-    def points(solver: Solver) -> Iterator[Point]:
+    def points(model: ForwardModel) -> Iterator[Point]:
         for count in counts:
-            found = study.estimate(replace(study.problem, steps=count), solver, work=1)
-            yield _step_errors(found, study.reference)
+            stepped = replace(model, problem=replace(model.problem, steps=count))
+            yield _step_errors(study.estimate(stepped, work=1), study.reference)
 
     return study.collect(points)
 
 
 def _step_errors(found: Estimate, reference: Reference) -> Point:
-    density, exact = found.solutions[0].density, compared_field(reference.estimate)
-    error = relative_distance(density.value, exact)
-    noise = math.hypot(norm(density.stderr) / (norm(exact) or math.nan), reference.error)
+    error, noise = reference.error_and_noise(found)
+    noise = math.hypot(noise, reference.error)
     # Over many cells, the norm of the noise is steady: half as much again is not chance.
-    point = {
-        "error_density": error,
-        "noise_density": noise,
-        "resolved_density": error > 1.5 * noise,
-    }
+    point = {"error": error, "noise": noise, "resolved": error > 1.5 * noise}
+    of_density = {f"{name}_density": value for name, value in point.items()}
     if found.objective is None or reference.estimate.objective is None:
-        return point | {name.removesuffix("_density"): value for name, value in point.items()}
+        return of_density | point
     size = abs(float(reference.estimate.objective.value)) or math.nan
     error = abs(float(found.objective.value - reference.estimate.objective.value)) / size
     noise = math.hypot(float(found.objective.stderr), reference.objective_error) / size
-    return point | {"error": error, "noise": noise, "resolved": error > _RESOLVED * noise}
+    return of_density | {"error": error, "noise": noise, "resolved": error > _RESOLVED * noise}
 
 
 def fitted_slope(sizes: Array, errors: Array, resolved: Array) -> float:
@@ -109,7 +101,6 @@ def fitted_slope(sizes: Array, errors: Array, resolved: Array) -> float:
 class _Study:
     """What the two studies share: the reference, the progress, and the arrays of the points."""
 
-    problem: Problem
     reference: Reference
 
     def __init__(self, scenario: Scenario, methods: Sequence[str], request: Request) -> None:
@@ -121,37 +112,32 @@ class _Study:
         self._stopwatch = Stopwatch(request)
         self._done = self._estimates = 0
 
-    def _solver(self, method: str) -> Solver:
-        return replace(self._scenario._solver, method=method, tolerance=None, max_seconds=None)
-
     def begin(self, axis: str, sizes: Array, samples: int, work: int) -> None:
         scenario = self._scenario
         self._axis, self._sizes, self._work = axis, sizes, work * len(self.methods)
         for method in self.methods:
-            largest = replace(self._solver(method), particles=samples)
-            ForwardModel(scenario._problem, largest).check(
-                self._request.gradient, self._request.executor.width
-            )
+            largest = forward_model(scenario).using(method=method, particles=samples, **_NO_STOP)
+            largest.check(self._request.gradient, self._request.executor.width)
         if scenario._solver.tolerance or scenario._solver.max_seconds:
             self.notes.append("convergence sets its own sizes, not tolerance or max_seconds.")
         if len(scenario._problem.experiments) > 1 and axis == "steps":
             self.notes.append("The density is that of the first experiment.")
-        self.problem, notes = with_data(scenario, self._request)
-        self.reference = find_reference(self.problem, scenario._solver, self._request, samples)
+        self._model, notes = with_data(scenario, self._request)
+        self.reference = find_reference(self._model, self._request, samples)
         self.notes += [*notes, self.reference.note]
 
-    def estimate(self, problem: Problem, solver: Solver, work: int) -> Estimate:
+    def estimate(self, model: ForwardModel, work: int) -> Estimate:
         self._estimates += 1
         part = self._request.as_part("convergence", self._done, work, self._work)
         self._done += work
         asked = replace(part, stream=(purposes.CONVERGENCE, self._estimates))
-        return ForwardModel(problem, solver).estimate(asked.whole())
+        return model.estimate(asked.whole())
 
-    def collect(self, points: Callable[[Solver], Iterator[Point]]) -> Result:
+    def collect(self, points: Callable[[ForwardModel], Iterator[Point]]) -> Result:
         found: dict[str, list[Point]] = {}
         try:
             for method in self.methods:
-                for point in points(self._solver(method)):
+                for point in points(self._model.using(method=method, **_NO_STOP)):
                     found.setdefault(method, []).append(point)
         except STOPS as stop:
             if not found:
@@ -161,7 +147,8 @@ class _Study:
         return self._result(found, partial=False)
 
     def _result(self, found: dict[str, list[Point]], partial: bool) -> Result:
-        arrays = {self._axis: self._sizes, "reference": compared_field(self.reference.estimate)}
+        exact = compared_field(self.reference.estimate)
+        arrays = {self._axis: self._sizes, "reference": exact.value}
         summary: dict[str, Any] = {"method": ",".join(found), "partial": partial}
         for method, points in found.items():
             missing = [math.nan] * (len(self._sizes) - len(points))
@@ -169,16 +156,13 @@ class _Study:
                 values = np.array([point[name] for point in points] + missing)
                 arrays[f"{name}_{method}"] = values == 1 if "resolved" in name else values
             for kind in ("", "_density") if self._axis == "steps" else ("",):
-                errors, resolved = (
-                    arrays[f"{stem}{kind}_{method}"] for stem in ("error", "resolved")
-                )
-                slope = fitted_slope(self._sizes, errors, resolved)
+                name = f"{kind}_{method}"
+                slope = fitted_slope(self._sizes, arrays[f"error{name}"], arrays[f"resolved{name}"])
                 summary.setdefault(f"slope{kind}", slope)
                 summary.setdefault(f"slopes{kind}", {})[method] = slope
             if math.isnan(summary["slopes"][method]):
                 self.warnings.append(
                     f"{method}: fewer than two points stand out of the noise, so there is no slope."
                 )
-        summary |= objective_entries(self.reference.estimate.objective) | self.reference.summary
-        summary |= {"notes": self.notes, "warnings": self.warnings}
+        summary |= self.reference.summary | {"notes": self.notes, "warnings": self.warnings}
         return assemble("convergence", self._scenario, arrays, summary | self._stopwatch.read())

@@ -5,7 +5,7 @@ import re
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,39 +15,25 @@ from rtegrad._inverse.best import Record
 from rtegrad._inverse.problem import Evaluation, InverseProblem, State
 from rtegrad._inverse.registry import optimizer_for
 from rtegrad._methods.estimate import Estimate, Progress, Request
-from rtegrad._methods.forward_model import ForwardModel
 from rtegrad._model.arrays import Array, norm
 from rtegrad._model.problem import Problem
-from rtegrad._results.result import (
-    Interrupted,
-    Result,
-    Stopwatch,
-    assemble,
-    by_experiment,
-    solution_arrays,
-)
+from rtegrad._results import result as results
+from rtegrad._results.result import Interrupted, Result, Stopwatch
 from rtegrad._scenario.scenario import Scenario
-from rtegrad._studies.simulated import filled_in, simulated_data
+from rtegrad._studies.simulated import forward_model, simulated_data
 
 _FINAL_PATHS = 16  # for each of solver.particles: they cost far less than a gradient's samples
+_Outcome = tuple[Array, Record | None, Estimate | None]  # a medium, and what is known of it
 
 
 class _TimeUp(Exception):
     pass
 
 
-class _Outcome(NamedTuple):
-    """A medium to hand back, and what is known of it."""
-
-    variables: Array
-    record: Record | None
-    fit: Estimate | None
-
-
 def inverse_problem(scenario: Scenario, state: State) -> InverseProblem:
     """With as much of its data and its origin as the state holds."""
     targets = {int(number): target for number, target in _part(state, "data").items()}
-    model = ForwardModel(filled_in(scenario, targets), replace(scenario._solver, max_seconds=None))
+    model = forward_model(scenario, targets).using(max_seconds=None)
     return InverseProblem(model, scenario._search, state.get("origin/fields"))
 
 
@@ -146,7 +132,7 @@ class Optimization:
         return best.record_of(self._inverse, variables, fit, {}), fit
 
     def _best_seen(self) -> list[tuple[Array, Record]]:
-        """The best of the descent and the best of the brightness ladder, where there were such."""
+        """The best of the descent and the best of the brightness scan, where there were such."""
         seen = []
         if search := self._search():
             seen.append((search["best"], Record(*search["best_record"])))
@@ -174,7 +160,7 @@ class Optimization:
             history = np.append(history, inverse.sign * record.cost)
         warnings += diagnosis.causes(inverse, search, fit, overshot=bool(warnings))
         warnings += _distinct([*search["warnings"].tolist(), *fit.warnings])
-        return self._result(_Outcome(variables, record, fit), history, reason, warnings, False)
+        return self._result((variables, record, fit), history, reason, warnings, False)
 
     def _partial(self, reason: str, remedy: str = "") -> Result:
         """The last medium that was evaluated, unless it is clearly worse than an earlier one."""
@@ -184,7 +170,7 @@ class Optimization:
         for rival, seen in self._best_seen():
             if record is None or record.excess_over(seen) > 0:
                 variables, record = rival, seen
-        outcome = _Outcome(variables, record, self._fits.get(variables.tobytes()))
+        outcome = (variables, record, self._fits.get(variables.tobytes()))
         warning = f"A partial result that did not converge: {reason}.{remedy}"
         history = search.get("history", np.array([math.nan]))
         return self._result(outcome, history, reason, [*search.get("warnings", ()), warning], True)
@@ -214,13 +200,12 @@ class Optimization:
             arrays |= {name: found, f"{name}_start": start.copy()}
         for name, true in (scenario._truth.medium.coefficients if scenario._truth else {}).items():
             arrays[f"{name}_true"] = true.copy()
-            if name in scenario._search.unknowns and (
-                distance := norm(arrays[f"{name}_start"] - true)
-            ):
+            is_unknown = name in scenario._search.unknowns
+            if is_unknown and (distance := norm(arrays[f"{name}_start"] - true)):
                 summary[f"{name}_error"] = norm(arrays[name] - true) / distance
         if fit is not None:
-            arrays |= solution_arrays(inverse.problem, fit) | _data_arrays(inverse.problem)
-        return assemble("optimize", scenario, arrays, summary | self._stopwatch.read())
+            arrays |= results.solution_arrays(inverse.problem, fit) | _data_arrays(inverse.problem)
+        return results.assemble("optimize", scenario, arrays, summary | self._stopwatch.read())
 
 
 def _part(state: State, prefix: str) -> State:
@@ -250,4 +235,4 @@ def _data_arrays(problem: Problem) -> dict[str, Array]:
         one.measurement.target_arrays(one.data.target) if one.data else {}
         for one in problem.experiments
     ]
-    return by_experiment(problem, each)
+    return results.by_experiment(problem, each)

@@ -15,7 +15,7 @@ from rtegrad._methods.estimate import Request, percent
 from rtegrad._methods.forward_model import ForwardModel
 from rtegrad._methods.particles.estimator import modelled_path_seconds
 from rtegrad._model.arrays import Array
-from rtegrad._model.problem import Medium, Problem
+from rtegrad._model.problem import Medium
 from rtegrad._model.statistics import Measured
 from rtegrad._sampling import purposes
 from rtegrad._scenario.scenario import Scenario
@@ -35,21 +35,22 @@ class Data:
 _latest: dict[Hashable, tuple[Data, Scenario]] = {}
 
 
-def with_data(scenario: Scenario, request: Request) -> tuple[Problem, tuple[str, ...]]:
-    """The problem with its simulated targets filled in, and notes on them."""
+def with_data(scenario: Scenario, request: Request) -> tuple[ForwardModel, tuple[str, ...]]:
+    """The model with its simulated targets filled in, and notes on them."""
     data = simulated_data(scenario, request)
-    return filled_in(scenario, data.targets), data.notes
+    return forward_model(scenario, data.targets), data.notes
 
 
-def filled_in(scenario: Scenario, targets: dict[int, Array]) -> Problem:
+def forward_model(scenario: Scenario, targets: dict[int, Array] | None = None) -> ForwardModel:
+    """The scenario's model, with those of its simulated targets that are given."""
     problem, truth = scenario._problem, scenario._truth
     misfits = [
         one.awaited.against(targets[n], truth.noise)
-        if truth and one.awaited and n in targets
+        if truth and one.awaited and targets and n in targets
         else one.misfit
         for n, one in enumerate(problem.experiments)
     ]
-    return problem.with_misfits(misfits)
+    return ForwardModel(problem.with_misfits(misfits), scenario._solver)
 
 
 def simulated_data(scenario: Scenario, request: Request) -> Data:

@@ -1,48 +1,35 @@
 """`run` and `simulate`: one estimate."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from rtegrad._methods.estimate import Estimate, PartialEstimate, Request
-from rtegrad._methods.forward_model import ForwardModel
 from rtegrad._model.arrays import Array
 from rtegrad._model.grid import Grid
-from rtegrad._results.result import (
-    Result,
-    Stopwatch,
-    assemble,
-    objective_entries,
-    solution_arrays,
-    stopped,
-    suffixed,
-)
+from rtegrad._results import result as results
+from rtegrad._results.result import Result, Stopwatch, suffixed
 from rtegrad._scenario.scenario import Scenario
-from rtegrad._studies.simulated import with_data
+from rtegrad._studies.simulated import forward_model, with_data
 
 
 def run(scenario: Scenario, request: Request) -> Result:
     """The gradient if the request asks for it, or else the forward solution."""
-    stopwatch = Stopwatch(request)
-    ForwardModel(scenario._problem, scenario._solver).check(
-        request.gradient, request.executor.width
-    )
-    problem, notes = with_data(scenario, request) if request.gradient else (scenario._problem, ())
-
-    def finished(found: Estimate) -> Result:
-        return _result(scenario, replace(found, notes=(*notes, *found.notes)), stopwatch)
-
+    stopwatch, model = Stopwatch(request), forward_model(scenario)
+    model.check(request.gradient, request.executor.width)
+    model, notes = with_data(scenario, request) if request.gradient else (model, ())
     try:
-        return finished(ForwardModel(problem, scenario._solver).estimate(request))
+        return _result(scenario, model.estimate(request), notes, stopwatch)
     except PartialEstimate as partial:
-        raise stopped(partial.stop, finished(partial.estimate)) from None
+        result = _result(scenario, partial.estimate, notes, stopwatch)
+        raise results.stopped(partial.stop, result) from None
 
 
-def _result(scenario: Scenario, found: Estimate, stopwatch: Stopwatch) -> Result:
+def _result(scenario: Scenario, found: Estimate, notes: Sequence[str], clock: Stopwatch) -> Result:
     problem = scenario._problem
-    arrays = solution_arrays(problem, found)
-    summary: dict[str, Any] = objective_entries(found.objective)
+    arrays = results.solution_arrays(problem, found)
+    summary: dict[str, Any] = results.objective_entries(found.objective)
     arrays |= {name: np.array(value) for name, value in summary.items()}
     if found.gradient is None:
         balances = [solution.balance for solution in found.solutions]
@@ -62,11 +49,11 @@ def _result(scenario: Scenario, found: Estimate, stopwatch: Stopwatch) -> Result
         "samples": found.samples,
         "converged": found.converged,
         "partial": found.partial,
-        "notes": found.notes,
+        "notes": (*notes, *found.notes),
         "warnings": found.warnings,
     }
     command = "simulate" if found.gradient is None else "run"
-    return assemble(command, scenario, arrays, summary | stopwatch.read())
+    return results.assemble(command, scenario, arrays, summary | clock.read())
 
 
 def _balance(grid: Grid, masses: Array) -> dict[str, Any]:
