@@ -34,7 +34,7 @@ def record_of(inverse: InverseProblem, variables: Array, found: Estimate, state:
     # An iteration's error is from few replicates, and the best of many would be a lucky one.
     doubt, usual = _ERRORS * stderr, float(state.get("usual_doubt", 0.0))
     if inverse.fits_data:
-        noisy = inverse.misfit(one.measurement.value for one in found.solutions)
+        noisy = inverse.misfit(found)
         doubt += max(noisy - objective, 0)
         usual = min(usual, 2 * noisy)  # a misfit's noise falls with it
     doubt = max(doubt, usual)

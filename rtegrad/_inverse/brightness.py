@@ -2,7 +2,7 @@
 
 Far from the data a misfit is a cliff on the bright side and a plateau on the dark side, where the
 gradient may be lost altogether. But the measurements themselves are close to exponentials of the
-medium. So this samples them along a ladder of media, with no gradients, and interpolates.
+medium. So this samples them over a range of scalings, with no gradients, and interpolates.
 """
 
 import itertools
@@ -17,15 +17,15 @@ from rtegrad._methods.estimate import Request
 from rtegrad._model.arrays import Array
 from rtegrad._sampling import purposes
 
-_RUNGS = 14  # of the ladder in each direction, each a factor of two
+_MOST_DOUBLINGS = 14  # or halvings, in a scan
 _REFINEMENTS = 8
 _BETWEEN = np.linspace(0, 1, 25)[1:-1]
 _FEWEST_PATHS = 16_000
 _THICK = 8.0  # optical depths, beyond which only a clear gain justifies a thicker medium
 _CLEAR_GAIN = 0.8  # of the mismatch
-_WORTH_MOVING = 0.35  # of the mismatch, unless the start is lost
+_GAIN_TO_MOVE = 0.35  # of the mismatch, unless the start is lost
 _LOST = 0.8  # of the misfit in the dark
-_LONG_RUN = 50  # iterations, which need no help from a start within a rung of the best
+_LONG_RUN = 50  # iterations, which need no help from a start within a factor of two of the best
 _FAINT = 1e-4  # of the data, below which light counts as none
 
 
@@ -38,16 +38,16 @@ class _Trial(NamedTuple):
 
 def matched(inverse: InverseProblem, request: Request) -> State:
     """Nothing if the start is near enough. Else the `fields` to descend from, and what was seen."""
-    ladder = _Ladder(inverse, request)
-    start = chosen = ladder.trial(np.array([*inverse.fields(inverse.start).values()]))
+    scan = _Scan(inverse, request)
+    start = chosen = scan.trial(np.array([*inverse.fields(inverse.start).values()]))
     # With two unknowns, either may be enough to keep out all light, so they also move together.
     choices = [(0,)] if len(start.fields) == 1 else [(0,), (1,), (0, 1)]
     left = choices
     for _ in choices:
         lost = chosen.record.cost > _LOST * inverse.in_the_dark
-        trials = {rows: ladder.best_along(chosen, rows, lost) for rows in left}
+        trials = {rows: scan.best_along(chosen, rows, lost) for rows in left}
         rows = min(trials, key=lambda rows: trials[rows].mismatch)
-        if not trials[rows].mismatch < chosen.mismatch * (0.95 if lost else _WORTH_MOVING):
+        if not trials[rows].mismatch < chosen.mismatch * (0.95 if lost else _GAIN_TO_MOVE):
             break
         chosen, left = trials[rows], [other for other in choices if other != rows]
     if chosen is start:
@@ -55,12 +55,12 @@ def matched(inverse: InverseProblem, request: Request) -> State:
     return {
         "fields": chosen.fields,
         "start_total": np.array(start.record.cost),
-        "best": ladder.best.fields,
-        "best_record": np.array(ladder.best.record),
+        "best": scan.best.fields,
+        "best_record": np.array(scan.best.record),
     }
 
 
-class _Ladder:
+class _Scan:
     best: _Trial  # by the objective, which the mismatch is not
 
     def __init__(self, inverse: InverseProblem, request: Request) -> None:
@@ -89,7 +89,7 @@ class _Ladder:
 
     def best_along(self, origin: _Trial, rows: tuple[int, ...], lost: bool) -> _Trial:
         """The best match that differs from `origin` by a scaling of these unknowns."""
-        below, above = self._climb(origin, rows, 0.5), self._climb(origin, rows, 2)
+        below, above = self._scalings(origin, rows, 0.5), self._scalings(origin, rows, 2)
         trials = [*reversed(below), origin, *above]
         near = abs(np.argmin([one.record.cost for one in trials]) - len(below)) <= 1
         if not (below or above) or (
@@ -105,13 +105,13 @@ class _Ladder:
             guesses[gap : gap + 1] = [self._guess(*trials[n : n + 2]) for n in (gap, gap + 1)]
         return min(trials, key=lambda one: one.mismatch)
 
-    def _climb(self, origin: _Trial, rows: tuple[int, ...], factor: float) -> list[_Trial]:
+    def _scalings(self, origin: _Trial, rows: tuple[int, ...], factor: float) -> list[_Trial]:
         inverse, trials = self._inverse, [origin]
-        floor = inverse.least_size / 4  # so that the ladder leaves zero, and reaches it
+        floor = inverse.least_size / 4  # so that the scan leaves zero, and reaches it
         thick = 2 * _THICK * inverse.least_size
         if inverse.search.unknowns[rows[0]] == "sigma":
             thick /= max(1 - inverse.problem.medium.anisotropy, 0.05)
-        for _ in range(_RUNGS):
+        for _ in range(_MOST_DOUBLINGS):
             last, fields = trials[-1], trials[-1].fields.copy()
             for row in rows:
                 wanted = (fields[row] + floor) * factor - floor
@@ -144,12 +144,8 @@ class _Ladder:
 
     def _guess(self, left: _Trial, right: _Trial) -> tuple[float, Array]:
         """The least mismatch between two trials and its fields, were the light exponential."""
-        ends = [
-            (faint, np.arcsinh(low / faint), np.arcsinh(high / faint))
-            for faint, low, high in zip(
-                self._faint, left.measurements, right.measurements, strict=True
-            )
-        ]
+        each = zip(self._faint, left.measurements, right.measurements, strict=True)
+        ends = [(faint, np.arcsinh(a / faint), np.arcsinh(b / faint)) for faint, a, b in each]
 
         def at(share: float) -> tuple[float, Array]:
             fields = left.fields + share * (right.fields - left.fields)

@@ -110,8 +110,7 @@ class _Search:
         self._variables = variables
         self.history.append(self._seen[self._calls - 1][1])
         if self._latest is not None:
-            state = dict(
-                zip(_REMEMBERED, map(np.array, zip(*self._seen, strict=True)), strict=True)
-            )
+            columns = map(np.array, zip(*self._seen, strict=True))
+            state = dict(zip(_REMEMBERED, columns, strict=True))
             state |= {"history": np.array(self.history), "variables": variables, "next": variables}
             self._finished(state, self._latest)

@@ -1,14 +1,14 @@
 """The function that the optimizers descend, in variables of size about 1."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from rtegrad._errors import SettingError
-from rtegrad._inverse import emphasis
+from rtegrad._inverse import reweighting
 from rtegrad._inverse.regularization import penalty
 from rtegrad._methods.estimate import Estimate, Request
 from rtegrad._methods.forward_model import ForwardModel
@@ -65,9 +65,7 @@ class InverseProblem:
         self._rows = [list(problem.medium.coefficients).index(name) for name in search.unknowns]
         self._start = np.array([problem.medium.coefficients[name] for name in search.unknowns])
         shape = (-1, *[1] * problem.grid.dimension)
-        self._low, self._high = (
-            np.reshape(ends, shape) for ends in zip(*search.bounds, strict=True)
-        )
+        self._low, self._high = np.transpose(search.bounds).reshape(2, *shape)
         # A coefficient matters once a path meets about half an optical depth of it.
         self.least_size = 0.5 / problem.typical_length
         self.moved = origin is not None
@@ -85,10 +83,10 @@ class InverseProblem:
     def variables(self, fields: Array) -> Array:
         return np.clip(fields / self._sizes, self.low, self.high)
 
-    def misfit(self, measurements: Iterable[Array]) -> float:
+    def misfit(self, found: Estimate) -> float:
         """J with the noise of the measurements left in it, so that it is never negative."""
-        pairs = zip(self.misfits, measurements, strict=True)
-        return sum(one.value(measurement) for one, measurement in pairs if one)
+        pairs = zip(self.misfits, found.solutions, strict=True)
+        return sum(one.value(solution.measurement.value) for one, solution in pairs if one)
 
     def fields(self, variables: Array) -> dict[str, Array]:
         values = np.clip(variables * self._sizes, self._low, self._high)
@@ -109,12 +107,8 @@ class InverseProblem:
         search, grid = self.search, self.problem.grid
         if search.weight == 0:
             return 0.0, np.zeros_like(variables)
-        terms = [
-            penalty(search.regularization, values, start, size.item(), grid)
-            for values, start, size in zip(
-                variables * self._sizes, self._start, self._sizes, strict=True
-            )
-        ]
+        each = zip(variables * self._sizes, self._start, self._sizes.ravel().tolist(), strict=True)
+        terms = [penalty(search.regularization, *unknown, grid) for unknown in each]
         values, gradients = zip(*terms, strict=True)
         return search.weight * sum(values), search.weight * np.array(gradients)
 
@@ -127,8 +121,8 @@ class InverseProblem:
         """With the readings' log `ratios` to the data, the slope is that of their logarithms."""
         model = self.model_at(variables).using(**settings)
         if ratios is not None and ratios.any():
-            found = model.vjp(request.whole(), emphasis.emphasized(self.problem, ratios))
-            found = replace(found, objective=emphasis.plain_objective(self.problem, found))
+            found = model.vjp(request.whole(), reweighting.misfits(self.problem, ratios))
+            found = replace(found, objective=reweighting.plain_objective(self.problem, found))
         else:
             found = model.vjp(request.whole())
         assert found.objective is not None and found.gradient is not None
@@ -154,7 +148,3 @@ class InverseProblem:
         """Whether sigma, with no upper bound, has grown so large that each estimate is dear."""
         unbounded = self.search.unknowns[0] == "sigma" and np.isinf(self.high[0]).all()
         return bool(unbounded and variables[0].max() > _RUNAWAY)
-
-    def free(self, variables: Array, slope: Array) -> Array:
-        """Where descending does not push a variable against its bound."""
-        return ~(((variables <= self.low) & (slope > 0)) | ((variables >= self.high) & (slope < 0)))

@@ -3,7 +3,7 @@
 Noise defeats a line search. So each step follows a smoothed gradient with momentum, has a length
 set by the recent size of that gradient, and shrinks on a schedule. The scale of J cancels. The
 sample grows whenever the smoothed gradient is no longer clear of its noise. Steps are taken in a
-logarithm of the variables, their level, which lets an inclusion gather in one place.
+logarithm of the variables (the state's `level`), which lets an inclusion gather in one place.
 
 Light falls exponentially with the medium, so the gradient can change by decades in a few steps.
 So a remembered size far above the gradient is forgotten, no step goes further than would remove the
@@ -12,11 +12,10 @@ whole misfit, and a step that loses much ground is taken back.
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from rtegrad._inverse import best, emphasis
+from rtegrad._inverse import best, reweighting
 from rtegrad._inverse.problem import Evaluation, Finished, InverseProblem, Optimizer, State
 from rtegrad._methods.estimate import Request
 from rtegrad._model.arrays import Array, dot
@@ -30,7 +29,7 @@ _MOMENTUM = 0.9
 _MEMORY = 0.9  # of the gradient's size
 _STEP = 0.4  # the largest change of a variable in a full step
 _FLOOR = 0.25  # variables move in proportion to their values plus this
-_OVERSHOOT = 2.0  # of the level past a bound, that is remembered
+_OVERSHOOT = 2.0  # of the logarithm past a bound, that is remembered
 _WARM_UP = 5  # iterations
 _THIN_START = 0.9  # the mean of the variables, which is 1 for any thicker start
 _FASTEST = 10.0  # times the usual step, after a thin start
@@ -61,11 +60,11 @@ def _descend(inverse: InverseProblem, request: Request, state: State, finished: 
             return "the gradient is zero, or pushes only against the bounds"
         # The start's objective is what the result is held against, so it gets the whole sample.
         samples = round(float(state["samples"])) if iteration else solver.particles
-        sized: dict[str, Any] = {"particles": samples, "tolerance": None}
+        sized = {"particles": samples, "tolerance": None}
         asked = replace(request, rough=True, stream=(purposes.ITERATION, iteration))
         evaluation = inverse.evaluate(state["next"], asked, state.get("ratios"), **sized)
         stepped = _stepped(inverse, state, evaluation)
-        stepped |= _emphasis(inverse, state, evaluation)
+        stepped |= _next_ratios(inverse, state, evaluation)
         if _lost_ground(inverse, state, evaluation):
             stepped |= {
                 "next": state["best"],
@@ -83,12 +82,12 @@ def _descend(inverse: InverseProblem, request: Request, state: State, finished: 
 OPTIMIZER = Optimizer(_descend, ends_with_step=True)
 
 
-def _emphasis(inverse: InverseProblem, state: State, evaluation: Evaluation) -> State:
+def _next_ratios(inverse: InverseProblem, state: State, evaluation: Evaluation) -> State:
     """The ratios to weight the next gradient by, in a run that began with a reading far out."""
     iteration = len(state["history"])
     if not inverse.fits_data or (iteration and "ratios" not in state):
         return {}
-    ratios = emphasis.log_ratios(inverse.problem, evaluation.estimate)
+    ratios = reweighting.log_ratios(inverse.problem, evaluation.estimate)
     if not (iteration or inverse.moved or (np.abs(ratios) > math.log(_FAR_OUT)).any()):
         return {}
     # They fade, so that the run ends on the objective that was asked for.
@@ -113,7 +112,9 @@ def _stepped(inverse: InverseProblem, state: State, evaluation: Evaluation) -> S
     iterations, solver = inverse.search.iterations, inverse.model.solver
     progress = iteration / iterations
     width = _LAST_WIDTH**progress
-    free = inverse.free(variables, evaluation.slope)
+    # Where descending does not push a variable against its bound.
+    at_low, at_high = variables <= inverse.low, variables >= inverse.high
+    free = ~((at_low & (evaluation.slope > 0)) | (at_high & (evaluation.slope < 0)))
     reach = _FLOOR + variables
     direction, stray = (
         inverse.smoothed(values * free * reach, width)
@@ -144,16 +145,16 @@ def _stepped(inverse: InverseProblem, state: State, evaluation: Evaluation) -> S
     if inverse.fits_data:
         share = _share_needed(inverse, state, evaluation, change, progress)
         change, momentum = share * change, share * momentum
-    level = state["level"] + change
+    logarithm = state["level"] + change
     lowest, highest = np.log(_FLOOR + inverse.low), np.log(_FLOOR + inverse.high)
 
     powers = 0.7 * state["powers"] + [dot(slope, slope), dot(noise, noise)]
     noisy = powers[1] > (solver.tolerance or _NOISE_WANTED) ** 2 * powers[0]
     return {
         "variables": variables,
-        "next": np.clip(np.exp(level) - _FLOOR, inverse.low, inverse.high),
+        "next": np.clip(np.exp(logarithm) - _FLOOR, inverse.low, inverse.high),
         # Forgetting an overshoot would leave a sharp edge, which smoothed steps cannot undo.
-        "level": np.clip(level, lowest - _OVERSHOOT, highest + _OVERSHOOT),
+        "level": np.clip(logarithm, lowest - _OVERSHOOT, highest + _OVERSHOOT),
         "history": np.append(state["history"], evaluation.total),
         "momentum": momentum,
         "size": size,
@@ -166,16 +167,15 @@ def _stepped(inverse: InverseProblem, state: State, evaluation: Evaluation) -> S
 def _share_needed(
     inverse: InverseProblem, state: State, evaluation: Evaluation, change: Array, progress: float
 ) -> float:
-    """How much of a change of level moves the measurements no further than they are from the data.
+    """How much of a logarithmic step moves the measurements no further than they are from the data.
 
     The allowance shrinks with the steps, so that noise is still averaged at the end.
     """
     variables, ratios = state["next"], state.get("ratios", np.zeros(0))
     moved = np.clip((_FLOOR + variables) * np.exp(change) - _FLOOR, inverse.low, inverse.high)
     effect = abs(dot(evaluation.slope, moved - variables)) * inverse.problem.grid.cell_volume
-    measurements = (one.measurement.value for one in evaluation.estimate.solutions)
-    misfit = inverse.misfit(measurements)
+    misfit = inverse.misfit(evaluation.estimate)
     if ratios.any():
-        misfit = max(misfit, emphasis.log_misfit(inverse.problem, ratios))
+        misfit = max(misfit, reweighting.log_misfit(inverse.problem, ratios))
     allowed = (misfit + inverse.penalty(variables)[0]) * (1 + math.cos(math.pi * progress))
     return allowed / effect if effect > allowed else 1.0

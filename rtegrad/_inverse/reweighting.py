@@ -30,21 +30,21 @@ def log_ratios(problem: Problem, found: Estimate) -> Array:
     return np.concatenate(ratios).clip(-_FARTHEST, _FARTHEST)
 
 
-def emphasized(problem: Problem, ratios: Array) -> list[Misfit | None]:
+def misfits(problem: Problem, ratios: Array) -> list[Misfit | None]:
     pulls = np.exp(ratios) * np.expm1(ratios)
     factors = np.divide(pulls, ratios, out=np.ones_like(ratios), where=ratios != 0) ** 0.5
-    misfits = [one.misfit for one in problem.experiments]
+    weighted = [one.misfit for one in problem.experiments]
     for number, experiment in enumerate(problem.experiments):
         if experiment.measurement.detectors and (data := experiment.data):
             own, factors = np.split(factors, [data.target.size])
-            misfits[number] = replace(data, scale=data.scale * own.reshape(data.target.shape))
-    return misfits
+            weighted[number] = replace(data, scale=data.scale * own.reshape(data.target.shape))
+    return weighted
 
 
 def log_misfit(problem: Problem, ratios: Array) -> float:
     """The misfit that the weights steer by."""
-    misfits = (one.data for one in problem.experiments if one.measurement.detectors)
-    sizes = [(one.weights * one.target**2).ravel() for one in misfits if one]
+    data = (one.data for one in problem.experiments if one.measurement.detectors)
+    sizes = [(one.weights * one.target**2).ravel() for one in data if one]
     return dot(np.concatenate(sizes), ratios**2) / 2
 
 
