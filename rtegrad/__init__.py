@@ -34,18 +34,14 @@ __all__ = [
     "simulate",
 ]
 
-_HOMES = {
-    "load": "_scenario.loading",
-    "Scenario": "_scenario.scenario",
-    "Interrupted": "_results.result",
-    "Result": "_results.result",
-}
+_HOMES = ("_scenario.loading", "_results.result", "_api")  # the lightest first
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module 'rtegrad' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"rtegrad.{_HOMES.get(name, '_api')}"), name)
+    for home in _HOMES if name in __all__ else ():
+        if hasattr(module := importlib.import_module(f"rtegrad.{home}"), name):
+            return getattr(module, name)
+    raise AttributeError(f"module 'rtegrad' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

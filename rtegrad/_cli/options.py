@@ -1,5 +1,6 @@
 """The commands' options, and the small languages in their values."""
 
+import functools
 import inspect
 import math
 from collections.abc import Callable
@@ -20,21 +21,16 @@ def _option(kind: Any, panel: str, flag: str, metavar: str, text: str) -> Any:
 
 _TEXT = str | None
 # Solver values stay text here, so that they are read exactly as in a scenario file.
+_solver = functools.partial(_option, _TEXT, _SOLVER)
 SCENARIO_OPTIONS = {
-    "method": _option(_TEXT, _SOLVER, "--method", "NAME", f"One of {', '.join(METHODS)}."),
-    "particles": _option(_TEXT, _SOLVER, "--particles", "N", "Samples for a run, such as 1e6."),
-    "runs": _option(_TEXT, _SOLVER, "--runs", "N", "Independent runs to average."),
-    "seed": _option(_TEXT, _SOLVER, "--seed", "N", "The seed of the random numbers."),
-    "tolerance": _option(
-        _TEXT,
-        _SOLVER,
-        "--tolerance",
-        "X",
-        "Sample until the relative standard error is below this.",
+    "method": _solver("--method", "NAME", f"One of {', '.join(METHODS)}."),
+    "particles": _solver("--particles", "N", "Samples for a run, such as 1e6."),
+    "runs": _solver("--runs", "N", "Independent runs to average."),
+    "seed": _solver("--seed", "N", "The seed of the random numbers."),
+    "tolerance": _solver(
+        "--tolerance", "X", "Sample until the relative standard error is below this."
     ),
-    "max_seconds": _option(
-        _TEXT, _SOLVER, "--max-seconds", "S", "Stop after this long, and keep the result."
-    ),
+    "max_seconds": _solver("--max-seconds", "S", "Stop after this long, and keep the result."),
     "settings": _option(
         list[str] | None, _SOLVER, "--set", "KEY=VALUE", "Replace a scenario value. Repeatable."
     ),

@@ -10,7 +10,7 @@ from numpy.lib import format as npy
 from rtegrad._errors import InputError
 from rtegrad._files.text import unreadable
 from rtegrad._input.spelling import shown, suggestion
-from rtegrad._input.value_checks import Layout, require_real
+from rtegrad._input.value_checks import Layout
 from rtegrad._model.arrays import Array
 
 _LONGEST_HEADER = 10_000
@@ -61,7 +61,6 @@ def _read_npy(file: IO[bytes], layout: Layout) -> Array:
     file.seek(npy.MAGIC_LEN)
     read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
     shape, _, dtype = read_header(file)
-    require_real(dtype, layout)
-    layout.require(shape)
+    layout.require(shape, dtype)
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)

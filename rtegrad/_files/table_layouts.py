@@ -21,6 +21,7 @@ _INDEX_NAMES = {
     "gate": ("gate",),
 }
 _ROW_NUMBER_NAMES = ("", "index", "id", "row", "unnamed:_0")
+_Places = dict[str, tuple[int, bool]]  # for each axis, its column and whether that holds indices
 
 
 def read_table(text: str, key: str | None, layout: Layout) -> Array:
@@ -77,7 +78,7 @@ def _arranged(table: Table, key: str | None, layout: Layout) -> Array:
         return _from_rows(table, named, _value_column(table, others, key), layout)
     if key is not None:
         values = table.numbers([_value_column(table, others, key)])
-        return values.reshape(layout.require(values.shape))
+        return values.reshape(layout.require(values.shape, values.dtype))
     if len(table.rows) == math.prod(layout.shape):
         for wanted in (layout.axes, axes):
             unnamed = [axis for axis in wanted if axis not in named]
@@ -116,9 +117,7 @@ def _value_column(table: Table, others: list[int], key: str | None) -> int:
     raise InputError(f"the file has no column {shown(key)}. {suggestion(key, choices)}")
 
 
-def _from_unnamed_rows(
-    table: Table, places: dict[str, tuple[int, bool]], column: int, layout: Layout
-) -> Array:
+def _from_unnamed_rows(table: Table, places: _Places, column: int, layout: Layout) -> Array:
     is_matrix = layout.match((len(table.rows), len(table.numeric))) is not None
     try:
         values = _from_rows(table, places, column, layout)
@@ -133,9 +132,7 @@ def _from_unnamed_rows(
     return values
 
 
-def _from_rows(
-    table: Table, places: dict[str, tuple[int, bool]], column: int, layout: Layout
-) -> Array:
+def _from_rows(table: Table, places: _Places, column: int, layout: Layout) -> Array:
     size, item = math.prod(layout.shape), "cell" if layout.bounds else "detector and gate"
     if len(table.rows) != size:
         raise InputError(
@@ -227,9 +224,8 @@ def _check_column_labels(table: Table, columns: list[int], layout: Layout) -> No
     if table.header is None or layout.bounds is None or len(layout.shape) != 2:
         return
     labels = Row(table.header.line, [table.header.entries[column] for column in columns])
-    if all(map(is_number, labels.entries)) and not _labels_axis(
-        to_numbers([labels], table.separator)[0], layout, 1
-    ):
+    are_numbers = all(map(is_number, labels.entries))
+    if are_numbers and not _labels_axis(to_numbers([labels], table.separator)[0], layout, 1):
         raise InputError(
             f"the labels on line {labels.line} are not the cell centres of y in rising order. "
             "Give a column for each y."

@@ -1,4 +1,7 @@
-"""Delimited text to a header and columns of numbers, whatever its separator and decimal mark."""
+"""Delimited text to a header and columns of numbers, whatever its separator and decimal mark.
+
+pandas, CleverCSV and genfromtxt must be told the decimal mark, and how many titles to skip.
+"""
 
 import contextlib
 import csv
@@ -27,6 +30,7 @@ _CONVENTIONS = {
 _FULL_WIDTH = {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}
 _PLAIN_CHARACTERS = _FULL_WIDTH | MINUS_SIGNS
 _SAMPLE = 200  # lines that decide the separator and the columns
+_NO_NUMBERS = "the file has no rows of numbers. Separate values by commas or tabs."
 
 
 class Row(NamedTuple):
@@ -46,16 +50,13 @@ class Table:
         """For a message about the table's size, in case its first row was a bad one."""
         if self.header is None:
             return ""
-        return (
-            f" below the header {shown(','.join(self.header.entries))} on line {self.header.line}"
-        )
+        line, entries = self.header
+        return f" below the header {shown(','.join(entries))} on line {line}"
 
     def numbers(self, columns: list[int]) -> Array:
         """The columns' finite values, shaped (rows, columns)."""
-        return to_numbers(
-            [Row(line, [entries[column] for column in columns]) for line, entries in self.rows],
-            self.separator,
-        )
+        rows = [Row(line, [entries[column] for column in columns]) for line, entries in self.rows]
+        return to_numbers(rows, self.separator)
 
 
 def is_number(entry: str) -> bool:
@@ -84,7 +85,7 @@ def split_table(text: str, separator: str | None = None) -> Table:
             f"by the header on line {titles[-1].line}, the rows give places but no values. "
             "Fill in a column of values."
         )
-    headers = [title for title in titles if len(title.entries) == width and _is_header(title)]
+    headers = [t for t in titles if len(t.entries) == width and (width == 1 or any(t.entries[1:]))]
     if not headers:  # numpy.savetxt writes its header as a comment
         above = [(number, line) for number, line in comments if number < rows[0].line][-1:]
         headers = [Row(number, _split(line, separator, number)) for number, line in above]
@@ -92,10 +93,6 @@ def split_table(text: str, separator: str | None = None) -> Table:
     # A row of units may lie between the names and the values.
     header = max(reversed(headers), key=_names_axis, default=None)
     return Table(header, rows, numeric, separator)
-
-
-def _is_header(row: Row) -> bool:
-    return any(row.entries[1:]) or len(row.entries) == 1
 
 
 def _names_axis(row: Row) -> bool:
@@ -139,7 +136,7 @@ def _typical_columns(rows: list[Row]) -> tuple[int, list[int]]:
     """The width of the table, and which of its columns hold numbers."""
     with_numbers = [entries for _, entries in rows if any(map(is_number, entries))]
     if not with_numbers:
-        raise InputError("the file has no rows of numbers. Separate values by commas or tabs.")
+        raise InputError(_NO_NUMBERS)
     width = Counter(map(len, reversed(with_numbers))).most_common(1)[0][0]
     typical = [entries for entries in with_numbers if len(entries) == width]
     if len(typical) > 1 and not all(map(is_number, typical[0])):
@@ -157,14 +154,15 @@ def _first_data_row(rows: list[Row], width: int, numeric: list[int]) -> int:
                 return index
             below_header = below_header or len(entries) == width
             continue
-        labels_columns = numeric[0] == 0 or _counts(values)
+        counts_up = len(values) > 1 and values == [str(n) for n in range(len(values))]
+        labels_columns = numeric[0] == 0 or counts_up
         if labels_columns and _is_corner(entries[0], below_header) and index + 1 < len(rows):
             continue
         if len(entries) == width and any(map(is_number, values)):
             return index
         if all(map(is_number, entries)):
             raise _ragged(line, entries, width)
-    raise InputError("the file has no rows of numbers. Separate values by commas or tabs.")
+    raise InputError(_NO_NUMBERS)
 
 
 def _is_corner(entry: str, below_header: bool) -> bool:
@@ -172,10 +170,6 @@ def _is_corner(entry: str, below_header: bool) -> bool:
     return (
         not (re.search(r"\d", entry) or _NO_VALUE.fullmatch(entry)) if entry else not below_header
     )
-
-
-def _counts(entries: list[str]) -> bool:
-    return len(entries) > 1 and entries == [str(index) for index in range(len(entries))]
 
 
 def _ragged(line: int, entries: list[str], width: int) -> InputError:

@@ -1,4 +1,7 @@
-"""A formula's program in interval arithmetic: what it can be on boxes, without probing them."""
+"""A formula's program in interval arithmetic: what it can be on boxes, without probing them.
+
+SymPy's and mpmath's intervals take one box at a time, and cannot tell a feature from slack.
+"""
 
 import functools
 import math
@@ -106,18 +109,9 @@ def _rising_from_zero(function: Callable[[Array], Array]) -> Callable[[Range], R
     )
 
 
-def _erf(values: Array) -> Array:
-    erf(values, out := np.empty(np.shape(values)))
-    return out
-
-
 def _cos(a: Range, shift: float = 0.0) -> Range:
     low, high, _ = cosine_range(a.low - shift, a.high - shift)
     return _through(a, low, high, a.width <= _GENTLE)
-
-
-def _tan(a: Range) -> Range:
-    return _multiply(_cos(a, math.pi / 2), _reciprocal(_cos(a)))
 
 
 def _power(a: Range, b: Range) -> Range:
@@ -163,12 +157,12 @@ _RULES: dict[Operation, Callable[..., Range]] = {
     np.absolute: _absolute,
     np.exp: _rising(np.exp),
     np.tanh: _rising(np.tanh),
-    erf: _rising(_erf),
+    erf: _rising(erf),
     np.log: _rising_from_zero(np.log),
     np.sqrt: _rising_from_zero(np.sqrt),
     np.cos: _cos,
     np.sin: lambda a: _cos(a, math.pi / 2),
-    np.tan: _tan,
+    np.tan: lambda a: _multiply(_cos(a, math.pi / 2), _reciprocal(_cos(a))),
     np.minimum: _minimum,
     np.maximum: lambda a, b: _negative(_minimum(_negative(a), _negative(b))),
     select: _select,

@@ -1,5 +1,7 @@
 """Fields that are evaluated at points: formulas and Python callables."""
 
+import functools
+import hashlib
 import inspect
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -10,12 +12,19 @@ import numpy as np
 from rtegrad._errors import InputError, SettingError
 from rtegrad._formulas.bounds import bound
 from rtegrad._formulas.parse import COORDINATES, VELOCITIES, Formula
+from rtegrad._input import limits
 from rtegrad._input.value_checks import check_values
+from rtegrad._model import velocity
 from rtegrad._model.arrays import Array
-from rtegrad._model.fields.field import PointValues, Unbounded
+from rtegrad._model.fields.field import PointValues, PointwiseField
 from rtegrad._model.fields.ranges import Range
+from rtegrad._model.grid import Grid
 
 _VELOCITY_WORDS = ("v", "vel", "velocity", "velocities", "mu", "omega", "direction", "directions")
+# Checkpoints hold the marks of functions, so a change of these points would refuse stored ones.
+_MARK_BLOCK = 2**16
+_MARK_BLOCKS = (1, 4, 16)  # by dimension
+_MARK_STRIDES = np.sqrt([2.0, 3.0, 5.0, 7.0, 11.0])[:, None]  # of a Kronecker sequence
 
 
 @dataclass(frozen=True)
@@ -41,13 +50,42 @@ class FormulaField:
         return bound(self.formula.program, _named(points, velocities))
 
     def for_sampling(self) -> PointValues:
-        from rtegrad._formulas.compiled import compiled  # Numba is slow to import
+        """The field in a kernel, or as it is if the kernel lacks one of its operations."""
+        from rtegrad._kernels.formulas import OPERATIONS, Code, evaluate  # Numba is slow to import
 
-        return compiled(self, self.formula.program, self.signed)
+        program, inputs = self.formula.program, COORDINATES + VELOCITIES
+        if any(step.operation.__name__ not in OPERATIONS for step in program.steps):
+            return self
+        steps = [
+            (OPERATIONS.index(operation.__name__), output, *operands, 0, 0)[:5]
+            for operation, operands, output in program.steps
+        ]
+        code = Code(
+            constants=np.array(program.constants, dtype=float),
+            variables=np.array([inputs.index(name) for name in program.variables], int),
+            steps=np.array(steps, dtype=int).reshape(-1, 5),
+            result=program.result,
+            slots=len(program.constants) + len(program.variables) + program.buffers,
+            lowest=-limits.MAGNITUDE if self.signed else 0.0,
+            highest=limits.MAGNITUDE,
+        )
+        return _CompiledField(self, functools.partial(evaluate, code), self.uses_velocity)
 
 
 @dataclass(frozen=True, eq=False)
-class CallableField(Unbounded):
+class _CompiledField:
+    plain: PointValues  # says what is wrong with a value that the kernel refuses
+    kernel: Callable[[Array, Array], Array | None]
+    uses_velocity: bool
+
+    def __call__(self, points: Array, velocities: Array | None = None) -> Array:
+        assert velocities is not None or not self.uses_velocity
+        values = self.kernel(points, points if velocities is None else velocities)
+        return self.plain(points, velocities) if values is None else values
+
+
+@dataclass(frozen=True, eq=False)
+class CallableField(PointwiseField):
     function: Callable[..., Any]
     positional: tuple[str, ...]  # the variables that it takes, in order
     named: tuple[str, ...]
@@ -83,8 +121,19 @@ class CallableField(Unbounded):
     def uses_axis(self, axis: int) -> bool:
         return COORDINATES[axis] in self.positional + self.named
 
-    def for_sampling(self) -> PointValues:
-        return self
+    def mark(self, grid: Grid) -> str:
+        """A hash of its values now, all over phase space: code and state cannot be compared."""
+        dimension, digest = grid.dimension, hashlib.sha256()
+        axes = dimension + self.uses_velocity * velocity.coordinate_count(dimension)
+        for block in range(_MARK_BLOCKS[dimension - 1]):
+            unit = _MARK_STRIDES[:axes] * (block * _MARK_BLOCK + np.arange(1, _MARK_BLOCK + 1))
+            unit -= np.floor(unit)
+            points = grid.low[:, None] + grid.extent[:, None] * unit[:dimension]
+            directions = None
+            if self.uses_velocity:
+                directions = velocity.directions_at(dimension, unit[dimension:])
+            digest.update(self(points, directions).astype("<f8").data)
+        return digest.hexdigest()
 
 
 def _named(points: Iterable[Any], velocities: Iterable[Any] | None) -> dict[str, Any]:

@@ -1,4 +1,7 @@
-"""A formula as a list of NumPy calls that write into a few reused buffers."""
+"""A formula as a list of NumPy calls that write into a few reused buffers.
+
+numexpr has no erf and rounds otherwise; SymPy reorders sums, and is slow to import.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -19,10 +22,10 @@ def select(condition: Array, if_true: Array, if_false: Array, out: Array) -> Non
     out[...] = np.where(np.not_equal(condition, 0), if_true, if_false)
 
 
-def erf(values: Array, out: Array) -> None:
+def erf(values: Array, out: Array | None = None) -> Array:
     from scipy import special
 
-    special.erf(values, out=out)
+    return special.erf(values, out=out)
 
 
 class Step(NamedTuple):

@@ -57,9 +57,12 @@ class Layout:
         same_size = math.prod(found) == math.prod(self.shape)
         return self.shape if same_size and _is_line(found) and _is_line(self.shape) else None
 
-    def require(self, found: tuple[int, ...]) -> tuple[int, ...]:
-        shape = self.match(found)
-        if shape is not None:
+    def require(self, found: tuple[int, ...], dtype: np.dtype) -> tuple[int, ...]:
+        """The shape to read an array as, which must fit and hold real numbers."""
+        if dtype.kind not in "biuf":
+            held = "Python objects" if dtype.hasobject else f"of type {dtype.name}"
+            raise InputError(f"the data are {held}. Give real numbers. {self.expectation}")
+        if (shape := self.match(found)) is not None:
             return shape
         advice = ""
         if found[::-1] in self.shapes:
@@ -71,9 +74,3 @@ class Layout:
 
 def _is_line(shape: Sequence[int]) -> bool:
     return sum(length != 1 for length in shape) <= 1
-
-
-def require_real(dtype: np.dtype, layout: Layout) -> None:
-    if dtype.kind not in "biuf":
-        found = "Python objects" if dtype.hasobject else f"of type {dtype.name}"
-        raise InputError(f"the data are {found}. Give real numbers. {layout.expectation}")

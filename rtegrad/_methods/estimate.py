@@ -1,8 +1,8 @@
 """What every method is asked, and what it answers."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from math import isfinite
 
 import numpy as np
 
@@ -165,5 +165,5 @@ def _combined(
     )
 
 
-def percent(fraction: float) -> str:
-    return f"{100 * fraction:.3g}%" if math.isfinite(fraction) else "undefined"
+def percent(fraction: float | None) -> str:
+    return "undefined" if fraction is None or not isfinite(fraction) else f"{100 * fraction:.3g}%"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from rtegrad._model.arrays import Array, norm
+from rtegrad._model.arrays import norm
 from rtegrad._report.panels import Group, Mark, Panel, field_figure, new_figure
 from rtegrad._results.folder import write_whole
 from rtegrad._results.result import Result, suffixed
@@ -56,19 +56,20 @@ def _fields(result: Result, what: str, groups: list[Group]) -> Figure:
     return field_figure(_title(result, what), result.bounds, groups)
 
 
-def _each(result: Result, name: str, dimensions: int) -> list[tuple[str, Array]]:
-    """An array of each experiment, with a caption where there are several."""
-    values = result.arrays[name]
-    if values.ndim == dimensions:
-        return [("", values)]
-    return [(f"experiment {n}", row) for n, row in enumerate(values[:_MOST_EXPERIMENTS])]
+def _each(result: Result, dimensions: int, *names: str) -> list[tuple[Any, ...]]:
+    """Each experiment's caption and arrays, of which the first has that many dimensions."""
+    arrays = [result.arrays[name] for name in names]
+    if arrays[0].ndim == dimensions:
+        return [("", *arrays)]
+    count = min(len(arrays[0]), _MOST_EXPERIMENTS)
+    return [(f"experiment {n}", *(rows[n] for rows in arrays)) for n in range(count)]
 
 
 def _marks(result: Result) -> list[Mark]:
     """Every point and beam, and the numbered detectors of the first experiment that has any."""
     dimension, marks = len(result.bounds), []
     if "detector_positions" in result.arrays:
-        each = (rows for _, rows in _each(result, "detector_positions", 2))
+        each = (rows for _, rows in _each(result, 2, "detector_positions"))
         rows = next((rows for rows in each if np.isfinite(rows).any()), ())
         marks += [Mark(row, "o", str(number)) for number, row in enumerate(rows)]
     if "source_position" in result.arrays:
@@ -86,8 +87,7 @@ def _single(result: Result) -> Figures:
             if dimension > 1 and stderr.any():
                 groups.append(Group("standard error", [Panel("its noise", stderr)]))
             yield name, _fields(result, f"gradient in {coefficient}", groups)
-    pairs = zip(*(_each(result, n, dimension) for n in ("density", "density_stderr")), strict=True)
-    panels = [Panel(caption, values, stderr) for (caption, values), (_, stderr) in pairs]
+    panels = [Panel(*one) for one in _each(result, dimension, "density", "density_stderr")]
     size, noise = norm(arrays["density"]), norm(arrays["density_stderr"])
     if size or "readings" not in arrays:
         what = "final density" + (f", with {noise / size:.0%} noise" if noise > size / 10 else "")
@@ -103,21 +103,16 @@ def _single(result: Result) -> Figures:
 
 def _readings(result: Result) -> Figure:
     """Time curves, or one point a detector where there is one gate. Circles are the data."""
-    readings = [
-        pair for pair in enumerate(_each(result, "readings", 2)) if np.isfinite(pair[1][1]).any()
-    ]
+    has_data = "readings_target" in result.arrays
+    each = _each(result, 2, "readings", "readings_stderr", "gates", *["readings_target"] * has_data)
+    readings = [one for one in each if np.isfinite(one[1]).any()]
     columns = min(len(readings), 4) or 1
     rows = math.ceil(len(readings) / columns) or 1
-    has_data = "readings_target" in result.arrays
     what = "fit (lines) and data (circles)" if has_data else "readings, with 2 standard errors"
     figure = new_figure(_title(result, what), 2 + 3.6 * columns, 0.7 + 3.1 * rows)
-    for place, (number, (caption, values)) in enumerate(readings, 1):
+    for place, (caption, values, stderr, gates, *target) in enumerate(readings, 1):
         axes = figure.add_subplot(rows, columns, place, title=caption, ylabel="mass detected")
-        stderr, gates = (
-            _each(result, "readings_stderr", 2)[number][1],
-            _each(result, "gates", 1)[number][1],
-        )
-        data = _each(result, "readings_target", 2)[number][1] if has_data else None
+        data = target[0] if has_data else None
         x = (gates[1:] + gates[:-1]) / 2
         axes.set_xlabel("time, at the middle of each gate")
         if len(x) == 1:
@@ -157,11 +152,10 @@ def _comparison(result: Result) -> Figures:
 
 
 def _convergence(result: Result) -> Figures:
-    kinds = {"": "the gradient"}
-    if "steps" in result.arrays:
-        kinds = {"": "$J$", "_density": "the density"}
-        if result.objective is None:
-            del kinds[""]
+    by_step = "steps" in result.arrays
+    kinds = {"": "$J$", "_density": "the density"} if by_step else {"": "the gradient"}
+    if by_step and result.objective is None:
+        del kinds[""]
     figure = new_figure(_title(result, "convergence"), 0.6 + 5.2 * len(kinds), 4.3)
     for place, (kind, quantity) in enumerate(kinds.items(), 1):
         axes = figure.add_subplot(1, len(kinds), place, ylabel=f"relative error of {quantity}")
@@ -181,8 +175,8 @@ def draw_convergence(axes: Any, result: Result, kind: str = "") -> None:
         axes.plot(sizes[~resolved], errors[~resolved], "o", color=f"C{n}", fillstyle="none")
         any_lost |= not resolved.all()
         if n == 0 and errors[0] > 0:
-            guide = 0.6 * errors[0] * (sizes / sizes[0]) ** expected
-            axes.plot(sizes, guide, "k--", linewidth=1, label=f"slope {expected:g}")
+            ideal = 0.6 * errors[0] * (sizes / sizes[0]) ** expected
+            axes.plot(sizes, ideal, "k--", linewidth=1, label=f"slope {expected:g}")
     if any_lost:
         lost = "lost in the noise" if by_step else "near the reference's error"
         axes.plot([], [], "o", color="0.4", fillstyle="none", label=lost)
@@ -219,10 +213,8 @@ def _optimization(result: Result) -> Figures:
     if "readings" in arrays:
         yield "readings", _readings(result)
     if "density_target" in arrays:
-        pairs = zip(
-            *(_each(result, n, dimension) for n in ("density_target", "density")), strict=True
-        )
-        for number, ((caption, data), (_, fit)) in enumerate(pairs):
+        each = _each(result, dimension, "density_target", "density")
+        for number, (caption, data, fit) in enumerate(each):
             if np.isfinite(data).all():
                 groups = [
                     Group(_DENSITY, [Panel("data", data), Panel("fit", fit)]),

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.colors import Normalize, SymLogNorm
@@ -18,15 +17,13 @@ _MOST_COLUMNS = 5
 _SPIKE = 10  # a peak this far above the rest, as at a beam, would hide it on a linear scale
 
 
-@dataclass(frozen=True)
-class Panel:
+class Panel(NamedTuple):
     title: str
     values: Array
     stderr: Array | None = None
 
 
-@dataclass(frozen=True)
-class Group:
+class Group(NamedTuple):
     """Panels of one quantity. They share one colour scale, or in 1D one set of axes."""
 
     quantity: str
@@ -34,8 +31,7 @@ class Group:
     signed: bool = False  # a diverging scale, centred on zero
 
 
-@dataclass(frozen=True)
-class Mark:
+class Mark(NamedTuple):
     position: Array
     marker: str
     label: str = ""
@@ -56,20 +52,15 @@ def field_figure(
     """
     if len(bounds) == 1:
         figure = new_figure(title, 0.8 + 5.2 * len(groups), 3.9)
-        for axes, group in zip(
-            figure.subplots(1, len(groups), squeeze=False)[0], groups, strict=True
-        ):
-            draw_curves(axes, bounds[0], group)
+        for place, group in enumerate(groups, 1):
+            draw_curves(figure.add_subplot(1, len(groups), place), bounds[0], group)
         return figure
 
     leading = next((group for group in groups if group.signed), groups[0]).panels[0].values
     cuts = _cuts(bounds, leading)
-    count = sum(len(group.panels) for group in groups)
-    columns = (
-        count
-        if count <= _MOST_COLUMNS or len(cuts) > 1
-        else math.ceil(count / math.ceil(count / 4))
-    )
+    columns = count = sum(len(group.panels) for group in groups)
+    if count > _MOST_COLUMNS and len(cuts) == 1:
+        columns = math.ceil(count / math.ceil(count / 4))
     bands = math.ceil(count / columns)
     width, height = np.ptp(bounds[:2], axis=1)
     band_height = 0.8 + 2.2 * (height / width if len(cuts) == 1 and 1 < width / height < 3 else 1)

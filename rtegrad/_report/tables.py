@@ -32,10 +32,6 @@ def show_warnings(result: Result) -> None:
         plain_console(stderr=True).print(text, soft_wrap=True)
 
 
-def _share(fraction: float | None) -> str:
-    return "undefined" if fraction is None else percent(fraction)
-
-
 def _with_error(entries: dict[str, Any], name: str) -> str:
     value, stderr = entries[name], entries[f"{name}_stderr"]
     return f"{value:.6g} +- {stderr:.2g}" if stderr else f"{value:.6g}"
@@ -54,26 +50,23 @@ def _facts(result: Result) -> Table:
         if (integral := suffixed("gradient", coefficient) + "_integral") in summary:
             rows[f"dJ/d{coefficient}, integral"] = _with_error(summary, integral)
             error = summary[suffixed("relative_stderr", coefficient)]
-            rows[f"dJ/d{coefficient}, relative noise of the cells"] = _share(error)
+            rows[f"dJ/d{coefficient}, relative noise of the cells"] = percent(error)
         if f"{coefficient}_error" in summary:
-            error = _share(summary[f"{coefficient}_error"])
+            error = percent(summary[f"{coefficient}_error"])
             rows[f"|{coefficient} - truth|"] = f"{error} of the start's"
     if "balance" in summary:
         measured = "density" if summary["objective"] is None else "measurement"
         measured = "readings" if "readings" in result.arrays else measured
-        rows[f"relative noise of the {measured}"] = _share(summary["relative_stderr"])
+        rows[f"relative noise of the {measured}"] = percent(summary["relative_stderr"])
         balance = dict(summary["balance"])
-        escaped = {
-            f"escaped, {face}": mass for face, mass in balance.pop("escaped").items() if mass
-        }
-        rows |= {f"mass {name}": f"{mass:.6g}" for name, mass in (balance | escaped).items()}
+        faces = balance.pop("escaped")
+        balance |= {f"escaped, {face}": mass for face, mass in faces.items() if mass}
+        rows |= {f"mass {name}": f"{mass:.6g}" for name, mass in balance.items()}
     if summary.get("converged") is not None:
         rows["converged"] = "yes" if summary["converged"] else "no"
     if "stop_reason" in summary:
-        rows |= {
-            "iterations": str(summary["iterations"]),
-            "stopped because": summary["stop_reason"],
-        }
+        rows["iterations"] = str(summary["iterations"])
+        rows["stopped because"] = summary["stop_reason"]
     rows["time"] = duration(summary["seconds"])
     table = Table(show_header=False)
     for name, value in rows.items():
@@ -89,8 +82,8 @@ def _comparison(result: Result) -> Table:
         table.add_row(
             method,
             _with_error(row, "objective"),
-            _share(row["error"]),
-            _share(row["noise"]),
+            percent(row["error"]),
+            percent(row["noise"]),
             duration(row["seconds"]),
             never if projected is None else duration(projected),
         )
@@ -99,13 +92,9 @@ def _comparison(result: Result) -> Table:
 
 def _convergence(result: Result) -> Table:
     arrays, by_step = result.arrays, "steps" in result.arrays
-    kinds = {"": "gradient"}
-    if by_step:
-        kinds = (
-            {"_density": "density"}
-            if result.objective is None
-            else {"": "J", "_density": "density"}
-        )
+    kinds = {"": "J", "_density": "density"} if by_step else {"": "gradient"}
+    if by_step and result.objective is None:
+        del kinds[""]
     columns = [(method, kind) for method in result.slopes for kind in kinds]
     table = Table("step" if by_step else "N", *(f"{m}: error of {kinds[k]}" for m, k in columns))
     lost = " (lost in the noise)" if by_step else " (near the reference's error)"

@@ -109,9 +109,8 @@ def read_arrays(path: Path) -> dict[str, Array]:
 
 
 def write_scenario(folder: Path, scenario: Scenario) -> None:
-    files = scenario._files()
-    for name in sorted(files, key=lambda name: name == SCENARIO_FILE):  # its data first
-        write_bytes(folder / name, files[name])
+    for name, content in scenario._files().items():
+        write_bytes(folder / name, content)
 
 
 def write_result(folder: Path, result: Result) -> None:

@@ -1,1 +1,1 @@
-"""Chunks of work, where they run, and the statistics of their sums."""
+"""Chunks of work, where they run, and how samples are allocated."""

@@ -3,7 +3,6 @@
 import asyncio
 import concurrent.futures
 import contextlib
-import importlib
 import logging
 import pickle
 import threading
@@ -14,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+import rtegrad
 from rtegrad._errors import ClusterError, InputError, SettingError
 from rtegrad._sampling.chunks import Sums, accumulate
 from rtegrad._sampling.dask_state import environment_kept, import_distributed, quiet_dask
@@ -105,7 +105,6 @@ class Cluster:
         self._client = client
         self._patience = PATIENCE_SECONDS if patience is None else patience
         self._fields = fields or {}
-        self._version = _installed_version()
         self._versions_checked = False
         self._deserted_since: float | None = None
         self.remote_seconds = 0.0
@@ -119,7 +118,7 @@ class Cluster:
             return self._submit(pickle.loads, self._pickled(value), priority=2)
 
     def submit(self, function: Callable[..., Sums], *arguments: Any) -> Any:
-        return self._submit(_run_chunk, self._version, function, *arguments)
+        return self._submit(_run_chunk, rtegrad.__version__, function, *arguments)
 
     def wait(self, handle: Any) -> Any | None:
         if time.monotonic() - self._last_check > _CHECK_SECONDS:
@@ -166,9 +165,6 @@ class Cluster:
     def cancel(self, handles: list[Any]) -> None:
         for handle in handles:
             handle.release()
-
-    def close(self) -> None:
-        """The client belongs to whoever made it."""
 
     def _pickled(self, value: Any) -> bytes:
         import cloudpickle
@@ -248,28 +244,23 @@ class Cluster:
 
     def _check_versions(self) -> None:
         def version() -> str:  # local, so that it travels as code and needs no rtegrad
-            import importlib
-
             try:
-                return f"rtegrad {importlib.import_module('rtegrad').__version__}"
+                import rtegrad
             except ImportError:
                 return "no rtegrad"
+            return f"rtegrad {rtegrad.__version__}"
 
         with self._scheduler_needed():
             versions = self._client.run(
                 version, callback_timeout=4 * PATIENCE_SECONDS, on_error="ignore"
             )
         for worker, found in versions.items():
-            if found != f"rtegrad {self._version}":
-                raise _mismatch(f"The worker at {worker}", found, self._version)
+            if found != f"rtegrad {rtegrad.__version__}":
+                raise _mismatch(f"The worker at {worker}", found, rtegrad.__version__)
 
 
 def _described(error: BaseException) -> str:
     return ": ".join(filter(None, (type(error).__name__, str(error))))
-
-
-def _installed_version() -> str:
-    return importlib.import_module("rtegrad").__version__
 
 
 def _mismatch(worker: str, found: str, wanted: str) -> ClusterError:
@@ -280,8 +271,8 @@ def _mismatch(worker: str, found: str, wanted: str) -> ClusterError:
 
 
 def _run_chunk(version: str, function: Callable[..., Sums], *arguments: Any) -> Sums:
-    if _installed_version() != version:  # a worker that joined late
-        raise _mismatch("A worker", f"rtegrad {_installed_version()}", version)
+    if rtegrad.__version__ != version:  # a worker that joined late
+        raise _mismatch("A worker", f"rtegrad {rtegrad.__version__}", version)
     keep_batches_on_the_heap()
     began = time.thread_time()
     return function(*arguments) | {_SECONDS: np.array([time.thread_time() - began])}

@@ -20,17 +20,9 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 class Executor(Protocol):
     """Where chunks run. Its handles and nodes mean nothing to anyone else."""
 
-    @property
-    def width(self) -> int:
-        """How many chunks run at once."""
-
-    @property
-    def remote(self) -> bool:
-        """Whether sums lie in other processes, so that fetching them takes time."""
-
-    @property
-    def remote_seconds(self) -> float:
-        """The processor time that other processes have spent on fetched sums."""
+    width: int  # how many chunks run at once
+    remote: bool  # sums lie in other processes, so that fetching them takes time
+    remote_seconds: float  # the processor time that other processes have spent on fetched sums
 
     def share(self, value: Any) -> Any:
         """A stand-in for an argument that many chunks need."""
@@ -47,8 +39,6 @@ class Executor(Protocol):
     def fetch(self, nodes: list[Any]) -> list[Sums]: ...
 
     def cancel(self, handles: list[Any]) -> None: ...
-
-    def close(self) -> None: ...
 
 
 def add_up(

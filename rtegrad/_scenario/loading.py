@@ -70,7 +70,7 @@ def load(
     document = with_overrides(document, overrides or {}, faults)
     report = Report(document, faults)
     root = Root.model_validate(document.tree)
-    root.report_faults(report, "", Root)
+    root.report_faults(report)
     context = Context(document, root, report, inherited)
     with np.errstate(all="ignore"):
         built = build(context)
@@ -108,9 +108,8 @@ def _read(path: Path, faults: list[Fault]) -> Document:
     except InputError as error:
         raise InputError(empty.describe("", str(error), line=1)) from None
     except Unreadable as error:
-        raise InputError(
-            "\n".join(empty.describe(*fault) for fault in error.faults[-50:])
-        ) from None
+        lines = (empty.describe(*fault) for fault in error.args[-50:])
+        raise InputError("\n".join(lines)) from None
     if not isinstance(parsed.value, dict):
         what = "is empty" if parsed.value is None else "has no lines of the form 'key: value'"
         message = f"the file {what}. Start from one that 'rtegrad scenarios NAME' prints."

@@ -6,7 +6,6 @@ from functools import partial
 
 from rtegrad._errors import InputError
 from rtegrad._formulas.fields import CallableField
-from rtegrad._formulas.marks import function_mark
 from rtegrad._model.arrays import Array
 from rtegrad._scenario import resolved
 from rtegrad._scenario.build.context import Context
@@ -23,18 +22,18 @@ class Scenario:
         self._kept = context.kept
         # Sources and weights, which are called during a run. Other functions are arrays by now.
         self._functions = {
-            field: context.keep(("mark", field, grid), partial(function_mark, field, grid))
+            field: context.keep(("mark", field, grid), partial(field.mark, grid))
             for field in context.resolved.values()
             if isinstance(field, CallableField)
         }
         self._notes = tuple(context.report.notes)
         self._warnings = tuple(context.report.warnings)
-        self._name = context.root.name or context.document.name
-        self._tree = resolved.resolved_tree(context.root, context.resolved | {"name": self._name})
+        name = context.root.name or context.document.name
+        self._tree = resolved.resolved_tree(context.root, context.resolved | {"name": name})
 
     @property
     def name(self) -> str:
-        return self._name
+        return self._tree["name"]
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -66,10 +65,10 @@ class Scenario:
         return f"<Scenario {self.name!r}: {cells} cells, {self._solver.method}>"
 
     def _files(self) -> dict[str, bytes]:
-        """scenario.yaml and its data files, by name."""
+        """Its files by name, in the order to write them: the data, then scenario.yaml."""
         text, arrays = resolved.yaml_and_arrays(self._tree, self._problem.grid)
         data = {name: resolved.npy_bytes(values) for name, values in arrays.items()}
-        return {resolved.SCENARIO_FILE: text.encode(), **data}
+        return data | {resolved.SCENARIO_FILE: text.encode()}
 
     def _error(self, key: str, message: str) -> InputError:
         """An error that names the file and the line of the key."""
@@ -87,4 +86,4 @@ class Scenario:
     def _changed_functions(self) -> list[CallableField]:
         """Those that no longer give the values that they gave when it was loaded."""
         grid = self._problem.grid
-        return [one for one, mark in self._functions.items() if function_mark(one, grid) != mark]
+        return [one for one, mark in self._functions.items() if one.mark(grid) != mark]

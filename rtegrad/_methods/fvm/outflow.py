@@ -40,19 +40,13 @@ class Face:
     def add_transpose(self, adjoint_source: Array, source: Array) -> None:
         """Add the adjoint of the mean state, for an adjoint source on the readings."""
         layers = self._layers(source)
-        payoffs = np.einsum("d,dc->c", adjoint_source, self.coverage).reshape(
-            *layers.shape[1:-1], 1
-        )
+        on_face = (*layers.shape[1:-1], 1)
+        payoffs = np.einsum("d,dc->c", adjoint_source, self.coverage).reshape(on_face)
         for index, weight in self._stencil.items():
             layers[index] += weight * payoffs * self._leaving
 
     def _layers(self, state: Array) -> Array:
         return np.moveaxis(state.reshape(*self._grid.cells, -1), self._axis, 0)
-
-
-def gate_shares(gates: Array, steps: int, path_length: float, step: int) -> Array:
-    """The share of a step that falls in each gate."""
-    return np.diff(np.clip(gates * (steps / path_length) - step, 0, 1))
 
 
 def _coverage(grid: Grid, face: int, position: Array, radius: float) -> Array:

@@ -35,10 +35,8 @@ def missed_warning(
         for values in (sampled, np.abs(sampled))
     )
     importance = np.ones(blocks) if density is None else on_blocks(np.abs(density))
-    missed, whole = (
-        dot(importance, np.abs(held - true)),
-        dot(importance, np.maximum(size, np.abs(true))),
-    )
+    missed = dot(importance, np.abs(held - true))
+    whole = dot(importance, np.maximum(size, np.abs(true)))
     if missed <= _MOST_MISSED * whole:
         return []
     parts, keys = "grid does", "solver.fvm.refine"

@@ -5,13 +5,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from rtegrad._methods.estimate import (
-    Estimate,
-    Gradient,
-    Progress,
-    Solution,
-)
-from rtegrad._methods.fvm.outflow import Face, gate_shares
+from rtegrad._methods.estimate import Estimate, Gradient, Progress, Solution
+from rtegrad._methods.fvm.outflow import Face
 from rtegrad._methods.fvm.resolution import missed_warning
 from rtegrad._methods.fvm.scheme import Discretization, coarsen_cells, refine_cells
 from rtegrad._model import velocity
@@ -22,6 +17,10 @@ from rtegrad._model.sources import FieldSource
 from rtegrad._model.statistics import Measured
 
 HISTORY_BYTES = 2**28  # a longer history is recomputed from checkpoints
+_FIRST_ORDER_WARNING = (
+    "fvm of order 1, the paper's scheme, is biased by numerical diffusion, often by 10% or more. "
+    "Set solver.fvm.order to 5 for an accurate answer."
+)
 
 
 def checkpoint_interval(steps: int, state_bytes: int) -> int:
@@ -53,7 +52,7 @@ class Sweeps:
         ]
         self.interval = checkpoint_interval(discrete.steps, 8 * grid.size * len(self.masses))
         self.checkpoints: list[Array] = []
-        self.unresolved: list[str] = []
+        self.warnings = [_FIRST_ORDER_WARNING] if discrete.scheme.order == 1 else []
         if self.measurement.weight is not None:
             self.weight = self._sampled(self.measurement.weight)
 
@@ -64,13 +63,13 @@ class Sweeps:
         gradient = None
         if wants_gradient and self.misfit is not None:
             gradient = self._backward(self.misfit.derivative(measurement))
-        notes, warnings = self._notes(wants_gradient), self._warnings()
+        notes, warnings = self._notes(wants_gradient), tuple(self.warnings)
         return Estimate((solution,), objective, gradient, notes=notes, warnings=warnings)
 
     def _forward(self, keep_history: bool) -> Solution:
         discrete = self.discrete
         state = self._sampled(self.f_in)
-        self.unresolved += missed_warning("source (initial)", self.f_in, state, discrete)
+        self.warnings += missed_warning("source (initial)", self.f_in, state, discrete)
         balance = np.zeros(3 + 2 * discrete.grid.dimension)
         balance[0] = dot(state, self.masses)
         readings = np.zeros(self.measurement.shape if self.detectors else (0, 0))
@@ -96,7 +95,7 @@ class Sweeps:
         if (weight := self.measurement.weight) is not None:
             measurement = np.array([dot(state * self.weight, self.masses)])
             name = "objective.weight"
-            self.unresolved += missed_warning(name, weight, self.weight, discrete, fine)
+            self.warnings += missed_warning(name, weight, self.weight, discrete, fine)
         elif not (self.measurement.is_density or self.detectors):
             bins = self.measurement.velocity_bins
             shares = np.eye(bins)[self._bins(bins)] * discrete.ordinates.weights[:, None] * bins
@@ -119,10 +118,9 @@ class Sweeps:
             source = None
             if self.detectors:
                 source = np.zeros_like(adjoint)
+                by_detector = np.sum(adjoint_source * self._gate_shares(step), axis=1)
                 for face in self.faces:
-                    face.add_transpose(
-                        np.sum(adjoint_source * self._gate_shares(step), axis=1), source
-                    )
+                    face.add_transpose(by_detector, source)
             adjoint = discrete.adjoint_step(adjoint, state, source)
             self.report(Progress("fvm", 3 * discrete.steps - 2 * step, 3 * discrete.steps))
         rows = discrete.gradients[: len(self.problem.medium.coefficients)]
@@ -154,10 +152,10 @@ class Sweeps:
         return velocity.bin_index(self.discrete.ordinates.directions, count)
 
     def _gate_shares(self, step: int) -> Array:
+        """The share of a step that falls in each gate."""
         assert self.detectors is not None
-        return gate_shares(
-            self.detectors.gates, self.discrete.steps, self.problem.path_length, step
-        )
+        edges = self.detectors.gates * (self.discrete.steps / self.problem.path_length)
+        return np.diff(np.clip(edges - step, 0, 1))
 
     def _notes(self, wants_gradient: bool) -> tuple[str, ...]:
         scheme, steps, final = self.discrete.scheme, self.discrete.steps, self.problem.final_time
@@ -172,12 +170,3 @@ class Sweeps:
         if wants_gradient and self.interval > 1:
             notes.append(f"fvm saved memory by keeping a checkpoint every {self.interval} steps.")
         return tuple(notes)
-
-    def _warnings(self) -> tuple[str, ...]:
-        warnings = []
-        if self.discrete.scheme.order == 1:
-            warnings.append(
-                "fvm of order 1, the paper's scheme, is biased by numerical diffusion, often by "
-                "10% or more. Set solver.fvm.order to 5 for an accurate answer."
-            )
-        return (*warnings, *self.unresolved)

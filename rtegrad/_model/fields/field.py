@@ -1,7 +1,7 @@
 """Functions of position, and perhaps of velocity, and their averages over cells."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -40,7 +40,7 @@ class Field(PointValues, Protocol):
         """The same field, to within rounding, in the form that is fastest at millions of points."""
 
 
-class Unbounded:
+class PointwiseField:
     """A field that is known only at the points where it is evaluated."""
 
     has_bounds = False
@@ -48,9 +48,12 @@ class Unbounded:
     def bounds(self, points: list[Range], velocities: list[Range]) -> Range:
         return Range(-np.inf, np.inf, np.inf)
 
+    def for_sampling(self) -> Self:
+        return self
+
 
 @dataclass(frozen=True, eq=False)
-class CellField(Unbounded):
+class CellField(PointwiseField):
     """A field that is constant on each cell."""
 
     grid: Grid
@@ -62,9 +65,6 @@ class CellField(Unbounded):
 
     def uses_axis(self, axis: int) -> bool:
         return True
-
-    def for_sampling(self) -> PointValues:
-        return self
 
 
 def cell_averages(
@@ -87,10 +87,8 @@ def cell_averages(
 
 
 def bin_averages(field: Field, grid: Grid, bins: int) -> Array:
-    """The field's mean on each cell and velocity bin, shaped (*cells, bins)."""
+    """The mean of a field that uses the velocity, on each cell and bin, shaped (*cells, bins)."""
     directions, weights = bin_rule(grid.dimension, bins, points=2 if grid.dimension == 3 else 3)
-    if not field.uses_velocity:
-        return np.repeat(cell_averages(field, grid)[..., None], directions.shape[1], axis=-1)
     means = [
         sum(w * cell_averages(field, grid, v) for v, w in zip(nodes.T, weights, strict=True))
         for nodes in directions.transpose(1, 0, 2)

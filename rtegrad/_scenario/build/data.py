@@ -1,6 +1,7 @@
 """Finds and reads the data that a key gives, as a file or as an array."""
 
 import contextlib
+import functools
 import itertools
 import unicodedata
 from pathlib import Path
@@ -12,7 +13,7 @@ from rtegrad._files.arrays import read_array
 from rtegrad._files.table_layouts import read_table
 from rtegrad._files.text import read_text
 from rtegrad._input import limits
-from rtegrad._input.value_checks import Layout, check_values, require_real
+from rtegrad._input.value_checks import Layout, check_values
 from rtegrad._model.arrays import Array
 from rtegrad._scenario.build.context import Context
 from rtegrad._scenario.read.python_input import GivenArray
@@ -32,8 +33,7 @@ def read_data(
         array, origin = _file_contents(context, key, given, layout), f" of {given.file}"
 
     def checked() -> Array:
-        require_real(array.values.dtype, layout)
-        shape = layout.require(array.values.shape)
+        shape = layout.require(array.values.shape, array.values.dtype)
         values = np.ascontiguousarray(array.values.reshape(shape), dtype=float)
 
         def place(index: int) -> str:
@@ -42,8 +42,7 @@ def read_data(
         check_values(values, key, signed, place, layout.expectation)
         return values
 
-    values = context.keep((array, layout, signed), checked)
-    context.resolved[key] = values
+    values = context.resolved[key] = context.keep((array, layout, signed), checked)
     return values
 
 
@@ -51,19 +50,19 @@ def _file_contents(context: Context, key: str, given: DataFile, layout: Layout) 
     name, column = given.file, given.key
     # An override that names a file again means what is in it now.
     override = context.document.override_of(f"{key}.file")
-    folders = _folders(context, key)
+    find = functools.partial(_find, context, key, name)
     suffix = Path(name).suffix.lower()
     try:
         if suffix in _ARRAY_SUFFIXES:
             return context.keep(
                 ("array", name, column, override),
-                lambda: GivenArray(read_array(_find(name, folders), column, layout)),
+                lambda: GivenArray(read_array(find(), column, layout)),
             )
         if suffix not in _TABLE_SUFFIXES:
             raise InputError("this type of file is not read. Save it as .csv, .npy or .npz.")
         text = context.keep(
             ("text", name, override),
-            lambda: read_text(_find(name, folders), limits.TABLE_BYTES, "Save it as .npy.").text,
+            lambda: read_text(find(), limits.TABLE_BYTES, "Save it as .npy.").text,
         )
         return context.keep(
             ("table", text, column, layout), lambda: GivenArray(read_table(text, column, layout))
@@ -77,17 +76,14 @@ def require_file(context: Context, key: str, given: DataFile) -> None:
     if context.inherited:  # it may have been read already, and be gone since
         return
     try:
-        _find(given.file, _folders(context, key))
+        _find(context, key, given.file)
     except InputError as error:
         raise InputError(f"{given.file}: {error}") from None
 
 
-def _folders(context: Context, key: str) -> list[Path]:
+def _find(context: Context, key: str, name: str) -> Path:
     from_override = context.document.override_of(f"{key}.file") is not None
-    return [context.document.folder] + ([Path.cwd()] if from_override else [])
-
-
-def _find(name: str, folders: list[Path]) -> Path:
+    folders = [context.document.folder] + ([Path.cwd()] if from_override else [])
     # Windows writes backslashes, and macOS stores an accent apart from its letter.
     forward = name.replace("\\", "/")
     spellings = [name, *(unicodedata.normalize(form, forward) for form in ("NFC", "NFD"))]

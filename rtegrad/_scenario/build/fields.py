@@ -5,19 +5,13 @@ import contextlib
 import numpy as np
 
 from rtegrad._errors import InputError, SettingError
-from rtegrad._formulas.fields import (
-    CallableField,
-    FormulaField,
-    callable_field,
-    check_variables,
-)
+from rtegrad._formulas.fields import CallableField, FormulaField, callable_field, check_variables
 from rtegrad._formulas.parse import Formula
 from rtegrad._input.value_checks import Layout, check_values
 from rtegrad._model import velocity
 from rtegrad._model.arrays import Array
 from rtegrad._model.fields.averages import refine_averages, smeared_depth
 from rtegrad._model.fields.field import CellField, Field, bin_averages, cell_averages
-from rtegrad._model.fields.source_map import map_source
 from rtegrad._model.fields.survey import exceeds
 from rtegrad._model.grid import AXES, Grid
 from rtegrad._scenario.build.context import Context
@@ -27,10 +21,6 @@ from rtegrad._scenario.schema.values import DataFile, FieldValue
 
 _PROBES = 4096
 _MOST_SMEARED_DEPTH = 0.02
-_UNRESOLVED_SOURCE = (
-    "f_in has features too fine to resolve, so part of its mass may be missing from the result "
-    "and its error bars. Widen them, or use {kind: point} or {kind: beam}."
-)
 _TALLEST_PEAK = 1e4  # of a weight, over its mean
 _NARROW_PEAK = (
     "a narrow peak stands on a broad part, and so few paths end in it that the result and its "
@@ -46,23 +36,10 @@ _SMEARED = (
 )
 
 
-def build_field(context: Context, key: str, given: FieldValue, *, signed: bool) -> Field:
-    """A field that is evaluated at each particle: a weight if it is `signed`, or else f_in."""
-    field = _field(context, key, given, signed, takes_velocity=True)
-    if not signed and not isinstance(field, CellField):
-        grid = context.grid
-
-        def resolved() -> bool:
-            return (found := map_source(field, grid)) is None or found.resolved
-
-        if not context.keep(("resolved", field, grid), resolved):
-            context.report.warn(key, _UNRESOLVED_SOURCE)
-    return field
-
-
-def _field(
-    context: Context, key: str, given: FieldValue, signed: bool, takes_velocity: bool
+def build_field(
+    context: Context, key: str, given: FieldValue, *, signed: bool, takes_velocity: bool = True
 ) -> Field:
+    """A field that can be evaluated at any point. Only a `signed` one may be negative."""
     if isinstance(given, DataFile) and context.valid_grid is None:
         require_file(context, key, given)
     if isinstance(given, GivenArray | DataFile):
@@ -83,11 +60,8 @@ def _field(
 
 
 def build_cell_values(context: Context, key: str, given: FieldValue, *, signed: bool) -> Array:
-    field = _field(context, key, given, signed, takes_velocity=False)
-    values = _averages(context, key, field, None, is_coefficient=not signed)
-    if isinstance(given, GivenFunction):
-        context.resolved[key] = values
-    return values
+    field = build_field(context, key, given, signed=signed, takes_velocity=False)
+    return _averages(context, key, field, None, is_coefficient=not signed)
 
 
 def build_bin_values(context: Context, key: str, given: FieldValue, bins: int) -> Array:
@@ -99,11 +73,8 @@ def build_bin_values(context: Context, key: str, given: FieldValue, bins: int) -
         return context.keep(
             ("repeated", id(values), bins), lambda: np.repeat(values[..., None], bins, axis=-1)
         )
-    field = _field(context, key, given, signed=True, takes_velocity=True)
-    means = _averages(context, key, field, bins, is_coefficient=False)
-    if isinstance(given, GivenFunction):
-        context.resolved[key] = means
-    return means
+    field = build_field(context, key, given, signed=True)
+    return _averages(context, key, field, bins, is_coefficient=False)
 
 
 def _averages(
@@ -136,6 +107,8 @@ def _averages(
     values, warning = context.keep(("averages", _content(field), grid, bins), average)
     if warning:
         context.report.warn(key, warning)
+    if isinstance(field, CallableField):
+        context.resolved[key] = values
     return values
 
 

@@ -20,15 +20,9 @@ from rtegrad._model.detectors import Detectors
 from rtegrad._model.grid import Grid
 from rtegrad._model.measurement import Measurement
 from rtegrad._model.misfits import Comparison, Misfit, Total
+from rtegrad._scenario.build import fields
 from rtegrad._scenario.build.context import Context
 from rtegrad._scenario.build.data import read_data
-from rtegrad._scenario.build.fields import (
-    build_bin_values,
-    build_cell_values,
-    build_field,
-    probe,
-    vector_in,
-)
 from rtegrad._scenario.read.python_input import onto_ends
 from rtegrad._scenario.read.report import available
 from rtegrad._scenario.schema import keys
@@ -54,13 +48,13 @@ def _compared(measurement: Measurement, comparison: Comparison, target: Array | 
 
 
 def _linear(context: Context, key: str, given: keys.Linear) -> Objective:
-    weight = build_field(context, f"{key}.weight", given.weight, signed=True)
-    probe(context, weight)
+    weight = fields.build_field(context, f"{key}.weight", given.weight, signed=True)
+    fields.probe(context, weight)
     return Objective(Linear(weight), Total())
 
 
 def _density(context: Context, key: str, given: keys.Density) -> Objective:
-    read = partial(build_cell_values, context, f"{key}.target", signed=True)
+    read = partial(fields.build_cell_values, context, f"{key}.target", signed=True)
     target = _target(context, given.target, read)
     return _compared(Density(context.grid), Comparison(size=context.grid.cell_volume), target)
 
@@ -71,7 +65,7 @@ def _phase_space(context: Context, key: str, given: keys.PhaseSpace) -> Objectiv
         context.resolved[f"{key}.velocity_bins"] = bins
         message = f"{given.velocity_bins} is rounded up to {bins}, the next set of bins in 3D."
         context.report.note(f"{key}.velocity_bins", message)
-    read = partial(build_bin_values, context, f"{key}.target", bins=bins)
+    read = partial(fields.build_bin_values, context, f"{key}.target", bins=bins)
     comparison = Comparison(size=grid.cell_volume * velocity.measure(grid.dimension) / bins)
     return _compared(PhaseSpace(grid, bins), comparison, _target(context, given.target, read))
 
@@ -91,9 +85,7 @@ def readings_shape(given: keys.Detectors) -> tuple[int, int]:
 
 def _detectors(context: Context, key: str, given: keys.Detectors) -> Objective:
     report = context.report
-    edges = report.attempt(
-        f"{key}.gates", lambda: _gate_edges(given.gates, context.root.time.final)
-    )
+    edges = report.attempt(f"{key}.gates", _gate_edges, context, given.gates)
     read = partial(_readings, context, f"{key}.target", given=given)
     target = report.attempt(f"{key}.target", _target, context, given.target, read)
     scale = report.attempt(f"{key}.scale", _scale, context, key, given, target)
@@ -109,7 +101,8 @@ def _detectors(context: Context, key: str, given: keys.Detectors) -> Objective:
     return _compared(readings, Comparison(scale), target)
 
 
-def _gate_edges(gates: int | list[float], final: float) -> Array:
+def _gate_edges(context: Context, gates: int | list[float]) -> Array:
+    final = context.root.time.final
     if isinstance(gates, int):
         return np.linspace(0, final, gates + 1)
     # An early edge stays where it is, however small.
@@ -162,7 +155,7 @@ def _lowest(readings: Array) -> str:
 
 
 def _position(grid: Grid, detector: keys.Detector) -> tuple[float, ...]:
-    given = zip(vector_in(grid, detector.position), grid.bounds, strict=True)
+    given = zip(fields.vector_in(grid, detector.position), grid.bounds, strict=True)
     position = tuple(onto_ends(value, *bounds) for value, bounds in given)
     if all(grid.periodic):
         raise SettingError(

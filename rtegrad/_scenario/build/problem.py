@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -24,12 +24,7 @@ _MISSING_INITIAL = (
     "the key is missing. Add it: f_in, as a number, a formula, {file: PATH}, a point or a beam."
 )
 
-
-class Built(NamedTuple):
-    problem: Problem
-    solver: Solver
-    truth: Truth | None
-    search: Search
+Built = tuple[Problem, Solver, Truth | None, Search]
 
 
 def build(context: Context) -> Built:
@@ -40,7 +35,7 @@ def build(context: Context) -> Built:
     start = _coefficients(context, "medium")
     true = report.attempt("truth", _true_coefficients, context)
     experiments = report.attempt("experiments", _experiments, context)
-    search = report.attempt("optimize.unknowns", lambda: _search(root.optimize, context))
+    search = report.attempt("optimize.unknowns", _search, context)
     report.raise_faults()
 
     if "absorption" in available(search).unknowns and "absorption" not in start:
@@ -62,7 +57,8 @@ def build(context: Context) -> Built:
     truth = None
     if (given := root.truth) is not None:
         truth = Truth(medium(start | available(true)), given.noise, given.particles, given.seed)
-    return Built(problem, _solver(root.solver), truth, available(search))
+    settings: dict[str, Any] = dict(root.solver, fvm=Scheme(**dict(root.solver.fvm)))
+    return problem, Solver(**settings), truth, available(search)
 
 
 def _coefficients(context: Context, part: str) -> dict[str, Array]:
@@ -111,26 +107,14 @@ def _experiments(context: Context) -> tuple[Experiment, ...]:
     return tuple(Experiment(available(one), *(other or unmeasured)) for one, other in experiments)
 
 
-def _solver(given: keys.Solver) -> Solver:
-    return Solver(
-        method=given.method,
-        particles=given.particles,
-        runs=given.runs,
-        seed=given.seed,
-        tolerance=given.tolerance,
-        max_seconds=given.max_seconds,
-        fvm=Scheme(given.fvm.order, given.fvm.refine, given.fvm.velocities),
-    )
-
-
-def _search(given: keys.Optimize, context: Context) -> Search:
+def _search(context: Context) -> Search:
+    given = context.root.optimize
     unknowns = tuple(name for name in keys.COEFFICIENTS if name in given.unknowns)
     if len(unknowns) < len(given.unknowns):
         raise InputError(f"{unknowns[0]} is listed twice. List each unknown once.")
     bounds = given.bounds
     pairs = [bounds if isinstance(bounds, list) else getattr(bounds, name) for name in unknowns]
-    smoothing = given.smoothing
-    if smoothing is None:
+    if (smoothing := given.smoothing) is None:
         smoothing = context.resolved["optimize.smoothing"] = float(context.grid.extent.max()) / 12
     return Search(
         unknowns=unknowns,

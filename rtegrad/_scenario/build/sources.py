@@ -18,6 +18,10 @@ from rtegrad._scenario.schema.values import FieldValue
 
 _NEAR_FACE = 4e-9  # of the box
 _NEAR_AXIS = 1e-6  # radians
+_UNRESOLVED_SOURCE = (
+    "f_in has features too fine to resolve, so part of its mass may be missing from the result "
+    "and its error bars. Widen them, or use {kind: point} or {kind: beam}."
+)
 
 
 def build_source(context: Context, key: str, given: keys.Initial) -> Source:
@@ -45,11 +49,16 @@ def _field_source(context: Context, key: str, given: FieldValue) -> FieldSource:
         if not field.values.any():
             raise InputError("f_in has no mass: every value is 0. Make some cell positive.")
         return FieldSource(field)
-    if not context.keep(("mass", field, grid), lambda: map_source(field, grid) is not None):
+    resolved = context.keep(
+        ("resolved", field, grid), lambda: (found := map_source(field, grid)) and found.resolved
+    )
+    if resolved is None:
         raise InputError(
             "f_in has no mass: it is 0 wherever it was sampled. Make it positive somewhere in the "
             "box; if it is very narrow, use {kind: point, position: ...}."
         )
+    if not resolved:
+        context.report.warn(key, _UNRESOLVED_SOURCE)
     return FieldSource(field)
 
 

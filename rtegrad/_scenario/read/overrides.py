@@ -53,9 +53,8 @@ def with_overrides(
             first_new = ".".join(parts[: _depth_present(tree, parts) + 1])
             tree, changed = _replaced(tree, parts, 0, copied), first_new
         except InputError as error:
-            faults.append(
-                Fault(key, error.message if isinstance(error, SettingError) else str(error))
-            )
+            message = error.message if isinstance(error, SettingError) else str(error)
+            faults.append(Fault(key, message))
         tokens.pop(changed, None)  # the order of the tokens is the order of the changes
         tokens[changed] = object()
     return dataclasses.replace(document, tree=tree, overrides=tokens)

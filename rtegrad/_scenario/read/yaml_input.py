@@ -23,11 +23,7 @@ _SYNTAX_REMEDY = (
 
 
 class Unreadable(Exception):
-    """The text is too broken to look for further faults in."""
-
-    def __init__(self, *faults: Fault) -> None:
-        super().__init__(*faults)
-        self.faults = list(faults)
+    """The text is too broken to look for further faults in. Its `args` are those found so far."""
 
 
 class Parsed(NamedTuple):
@@ -39,12 +35,11 @@ class Parsed(NamedTuple):
 def parse_yaml(text: str) -> Parsed:
     text, faults = _with_plain_spaces(text)
     try:
-        root = _compose(text)
-        if root is None:
+        if (root := _compose(text)) is None:
             return Parsed(None, Place(1, {}), faults)
         converted = _Converter(faults).convert(root, "")
     except Unreadable as error:
-        raise Unreadable(*faults, *error.faults) from None
+        raise Unreadable(*faults, *error.args) from None
     return Parsed(converted.value, Place(_line(root), converted.inside), faults)
 
 

@@ -11,38 +11,25 @@ from rtegrad._inverse.registry import OPTIMIZERS
 from rtegrad._methods.registry import METHODS
 from rtegrad._scenario.schema import values
 from rtegrad._scenario.schema.section import Section
-from rtegrad._scenario.schema.values import (
-    Data,
-    FieldValue,
-    Integer,
-    Number,
-    OptionalPositive,
-    Range,
-    Simulated,
-    Text,
-    Vector,
-    list_of_up_to,
-    one_of,
-    per_axis,
-    word_or,
-)
+from rtegrad._scenario.schema.values import Integer, Number, OptionalPositive, list_of_up_to, one_of
 
 COEFFICIENTS = ("sigma", "absorption")
 _FIELD = "a number, a formula or {file: PATH}"
 
-AnyField: TypeAlias = Annotated[FieldValue, PlainValidator(values.field_value)]
-Target: TypeAlias = Annotated[FieldValue | Simulated, word_or("simulated", values.field_value)]
+
+def _count(default: int | None, most: int, description: str) -> Any:
+    return Field(default, ge=1, le=most, description=description)
 
 
 class Domain(Section):
     bounds: Annotated[list[list[float]], PlainValidator(values.box)] = Field(
         description="[low, high] for each of one, two or three axes"
     )
-    cells: Annotated[int | list[int], per_axis(values.cell_count)] = Field(
+    cells: Annotated[int | list[int], values.per_axis(values.cell_count)] = Field(
         description="the number of cells along each axis"
     )
     boundary: Annotated[
-        str | list[str], per_axis(lambda value: keyword(value, ("periodic", "vacuum")))
+        str | list[str], values.per_axis(lambda value: keyword(value, ("periodic", "vacuum")))
     ] = Field("periodic", description="periodic or vacuum, for all axes or for each")
 
 
@@ -52,46 +39,44 @@ class Time(Section):
 
 
 class Medium(Section):
-    sigma: AnyField = Field(description=f"the scattering coefficient, as {_FIELD}")
-    absorption: AnyField | None = Field(None, description="the absorption coefficient")
+    sigma: values.AnyField = Field(description=f"the scattering coefficient, as {_FIELD}")
+    absorption: values.AnyField | None = Field(None, description="the absorption coefficient")
     anisotropy: Number = Field(0.0, gt=-1, lt=1, description="the Henyey-Greenstein g")
     speed: Number = Field(1.0, gt=0, description="the speed of light in the medium")
 
 
 class Point(Section):
     kind: Literal["point"] = Field(description="an isotropic pulse at one point")
-    position: Vector = Field(description="where the pulse starts")
+    position: values.Vector = Field(description="where the pulse starts")
     mass: Number = Field(1.0, gt=0, description="the integral of f_in")
 
 
 class Beam(Section):
     kind: Literal["beam"] = Field(description="a collimated pulse")
-    position: Vector = Field(description="the centre of the beam's spot")
-    direction: Vector = Field(description="the beam's direction; in 1D its cosine")
+    position: values.Vector = Field(description="the centre of the beam's spot")
+    direction: values.Vector = Field(description="the beam's direction; in 1D its cosine")
     width: Number = Field(0.0, ge=0, description="the diameter of a uniform spot")
     mass: Number = Field(1.0, gt=0, description="the integral of f_in")
 
 
 class Density(Section):
     kind: Literal["density"] = Field(description="the misfit of the final density")
-    target: Target = Field(description=f"the density to match, as {_FIELD}, or simulated")
+    target: values.Target = Field(description=f"the density to match, as {_FIELD}, or simulated")
 
 
 class Linear(Section):
     kind: Literal["linear"] = Field(description="the integral of weight * f at the final time")
-    weight: AnyField = Field(description=f"the weight r(x, v), as {_FIELD}")
+    weight: values.AnyField = Field(description=f"the weight r(x, v), as {_FIELD}")
 
 
 class PhaseSpace(Section):
     kind: Literal["phase_space"] = Field(description="the misfit of f at the final time")
-    target: Target = Field(description=f"the f to match, as {_FIELD}, or simulated")
-    velocity_bins: Integer = Field(
-        16, ge=1, le=limits.DIRECTIONS, description="the number of velocity bins in all"
-    )
+    target: values.Target = Field(description=f"the f to match, as {_FIELD}, or simulated")
+    velocity_bins: Integer = _count(16, limits.DIRECTIONS, "the number of velocity bins in all")
 
 
 class Detector(Section):
-    position: Vector = Field(description="the detector's centre")
+    position: values.Vector = Field(description="the detector's centre")
     radius: Number = Field(gt=0, description="the distance within which it reads")
 
 
@@ -103,10 +88,8 @@ class Detectors(Section):
     gates: Annotated[int | list[float], PlainValidator(values.gates)] = Field(
         1, description="the number of equal time gates, or their edges"
     )
-    target: Annotated[Data | Simulated | None, word_or("simulated", values.data)] = Field(
-        None, description="the readings to match, or simulated"
-    )
-    scale: Annotated[Data | Literal["target"] | None, word_or("target", values.data)] = Field(
+    target: values.DataTarget = Field(None, description="the readings to match, or simulated")
+    scale: values.Scale = Field(
         None, description="what differences are divided by: a number (1), a file, or target"
     )
 
@@ -123,7 +106,7 @@ KINDS: dict[str, type[Section]] = {
     "phase_space": PhaseSpace,
     "detectors": Detectors,
 }
-Initial: TypeAlias = Annotated[FieldValue | Point | Beam, PlainValidator(_initial)]
+Initial: TypeAlias = Annotated[values.FieldValue | Point | Beam, PlainValidator(_initial)]
 Objective: TypeAlias = Annotated[
     Density | Linear | PhaseSpace | Detectors, PlainValidator(lambda it: values.by_kind(it, KINDS))
 ]
@@ -135,20 +118,18 @@ class Experiment(Section):
 
 
 class Truth(Section):
-    sigma: AnyField | None = Field(None, description="the true sigma; by default the medium's")
-    absorption: AnyField | None = Field(None, description="the true absorption, likewise")
-    noise: Number = Field(0.0, ge=0, description="Gaussian noise, relative to each value")
-    particles: Integer | None = Field(
-        None, ge=1, le=limits.PARTICLES, description="paths for each experiment's data"
+    sigma: values.AnyField | None = Field(
+        None, description="the true sigma; by default the medium's"
     )
+    absorption: values.AnyField | None = Field(None, description="the true absorption, likewise")
+    noise: Number = Field(0.0, ge=0, description="Gaussian noise, relative to each value")
+    particles: Integer | None = _count(None, limits.PARTICLES, "paths for each experiment's data")
     seed: Integer = Field(0, ge=0, description="the seed of the data and their noise")
 
 
 class Fvm(Section):
-    order: Integer = Field(1, ge=1, le=5, description="the order of accuracy")
-    refine: Integer = Field(
-        1, ge=1, le=limits.REFINEMENT, description="divides each cell and the step"
-    )
+    order: Integer = _count(1, 5, "the order of accuracy")
+    refine: Integer = _count(1, limits.REFINEMENT, "divides each cell and the step")
     velocities: Integer = Field(
         32, ge=2, le=limits.DIRECTIONS, description="the number of directions in all"
     )
@@ -156,19 +137,17 @@ class Fvm(Section):
 
 class Solver(Section):
     method: Annotated[str, one_of(METHODS)] = Field("coupled", description="the method")
-    particles: Integer = Field(
-        10**6, ge=1, le=limits.PARTICLES, description="samples for each run and experiment"
-    )
-    runs: Integer = Field(1, ge=1, le=limits.RUNS, description="independent runs to average")
+    particles: Integer = _count(10**6, limits.PARTICLES, "samples for each run and experiment")
+    runs: Integer = _count(1, limits.RUNS, "independent runs to average")
     seed: Integer = Field(0, ge=0, description="the seed of all random numbers")
     tolerance: OptionalPositive = Field(None, description="the |stderr| / |gradient| to reach")
     max_seconds: OptionalPositive = Field(None, description="when to stop and keep the result")
-    fvm: Fvm = Field(default_factory=lambda: Fvm.model_validate({}), description="fvm's scheme")
+    fvm: Fvm = Field({}, validate_default=True, description="fvm's scheme")
 
 
 class Bounds(Section):
-    sigma: Range = Field([0.0, math.inf], description="the range of sigma")
-    absorption: Range = Field([0.0, math.inf], description="the range of the absorption")
+    sigma: values.Range = Field([0.0, math.inf], description="the range of sigma")
+    absorption: values.Range = Field([0.0, math.inf], description="the range of the absorption")
 
 
 def _bounds(value: Any) -> Any:
@@ -193,18 +172,19 @@ class Optimize(Section):
     bounds: Annotated[list[float] | Bounds, PlainValidator(_bounds)] = Field(
         [0.0, math.inf], description="the range of the unknowns, or one for each"
     )
-    iterations: Integer = Field(100, ge=1, le=limits.ITERATIONS, description="the most iterations")
+    iterations: Integer = _count(100, limits.ITERATIONS, "the most iterations")
     smoothing: Number | None = Field(
         None, ge=0, description="the length that steps are smoothed over"
     )
     regularization: Regularization = Field(
-        default_factory=lambda: Regularization.model_validate({}),
-        description="a penalty on the unknowns",
+        {}, validate_default=True, description="a penalty on the unknowns"
     )
 
 
 class Root(Section):
-    name: Text | None = Field(None, description="names the results; by default the file's stem")
+    name: values.Text | None = Field(
+        None, description="names the results; by default the file's stem"
+    )
     domain: Domain = Field(description="the box, as {bounds, cells, boundary}")
     time: Time = Field(description="the duration, as {final, step}")
     medium: Medium = Field(description="the coefficients, as {sigma, absorption, ...}")
@@ -214,9 +194,5 @@ class Root(Section):
         None, description="several sources and objectives on one medium"
     )
     truth: Truth | None = Field(None, description="the medium that simulated data come from")
-    solver: Solver = Field(
-        default_factory=lambda: Solver.model_validate({}), description="how to compute"
-    )
-    optimize: Optimize = Field(
-        default_factory=lambda: Optimize.model_validate({}), description="how to find the medium"
-    )
+    solver: Solver = Field({}, validate_default=True, description="how to compute")
+    optimize: Optimize = Field({}, validate_default=True, description="how to find the medium")

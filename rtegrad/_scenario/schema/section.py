@@ -5,14 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, get_args
 
-from pydantic import (
-    BaseModel,
-    ConfigDict,
-    ValidationError,
-    ValidatorFunctionWrapHandler,
-    field_validator,
-    model_validator,
-)
+import pydantic
 
 from rtegrad._errors import InputError, SettingError
 from rtegrad._input.spelling import nearest, shown
@@ -37,15 +30,17 @@ class _Rejected:
 _MISSING = _Rejected(())
 
 
-class Section(BaseModel):
+class Section(pydantic.BaseModel):
     """Validation never fails as a whole, so that the valid keys can be checked further.
 
     After `report_faults`, reading a key whose value was bad raises Unavailable.
     """
 
-    model_config = ConfigDict(extra="allow", arbitrary_types_allowed=True, defer_build=True)
+    model_config = pydantic.ConfigDict(
+        extra="allow", arbitrary_types_allowed=True, defer_build=True
+    )
 
-    @model_validator(mode="before")
+    @pydantic.model_validator(mode="before")
     @classmethod
     def _mark_missing(cls, given: Any) -> dict[str, Any]:
         fields = cls.model_fields
@@ -57,14 +52,14 @@ class Section(BaseModel):
         required = {name: _MISSING for name, field in fields.items() if field.is_required()}
         return required | {k: v for k, v in given.items() if v is not None or k not in fields}
 
-    @field_validator("*", mode="wrap")
+    @pydantic.field_validator("*", mode="wrap")
     @classmethod
-    def _keep_going(cls, value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+    def _keep_going(cls, value: Any, validate: pydantic.ValidatorFunctionWrapHandler) -> Any:
         if value is _MISSING:
             return value
         try:
             return validate(value)
-        except ValidationError as error:
+        except pydantic.ValidationError as error:
             return _Rejected(tuple(_reworded(details) for details in error.errors()))
 
     if not TYPE_CHECKING:  # or the type checker would accept any attribute
@@ -74,11 +69,11 @@ class Section(BaseModel):
                 raise Unavailable
             return super().__getattr__(name)
 
-    def report_faults(self, report: Report, key: str, root: type["Section"]) -> None:
+    def report_faults(self, report: Report, key: str = "") -> None:
         fields, values = type(self).model_fields, vars(self)
         for name in self.model_extra or ():
             meant = nearest(name, fields)
-            report.add(child_key(key, name), _unknown_key(name, meant, type(self), root))
+            report.add(child_key(key, name), _unknown_key(name, meant, type(self), not key))
             if meant and (values.get(meant) is _MISSING or meant not in self.model_fields_set):
                 values.pop(meant, None)  # its absence is the same fault
         for name, value in list(values.items()):
@@ -90,11 +85,11 @@ class Section(BaseModel):
                 for error in value.errors:
                     report.add(child_key(here, error.key).rstrip("."), error.message)
             elif isinstance(value, Section):
-                value.report_faults(report, here, root)
+                value.report_faults(report, here)
             elif isinstance(value, list):
                 for index, item in enumerate(value):
                     if isinstance(item, Section):
-                        item.report_faults(report, child_key(here, index), root)
+                        item.report_faults(report, child_key(here, index))
 
     @classmethod
     def all_keys(cls, key: str = "") -> Iterator[str]:
@@ -124,19 +119,17 @@ def _homes(root: type[Section]) -> dict[str, list[str]]:
     return homes
 
 
-def _unknown_key(name: str, meant: str | None, section: type[Section], root: type[Section]) -> str:
+def _unknown_key(name: str, meant: str | None, section: type[Section], is_root: bool) -> str:
     if name.count(")") > name.count("("):
         return "unknown key. Inside { }, put quotes around a formula that has commas."
     if name.isdigit():
         return "unknown key. If it is the end of a number, use a decimal point, not a comma."
     if ":" in name:
         return "unknown key. Put a space after the colon."
-    advice = f"Did you mean '{meant}'?" if meant else ""
-    if not meant and section is root and (homes := _homes(root).get(name)):
+    advice = f"Did you mean '{meant}'?" if meant else "Remove or move it."
+    if not meant and is_root and (homes := _homes(section).get(name)):
         advice = f"Did you mean {' or '.join(homes)}? Check the indentation."
-    return f"unknown key. {advice or 'Remove or move it.'} " + (
-        f"The keys here are: {', '.join(section.model_fields)}."
-    )
+    return f"unknown key. {advice} The keys here are: {', '.join(section.model_fields)}."
 
 
 def _reworded(details: Any) -> SettingError:

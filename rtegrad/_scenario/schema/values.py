@@ -13,16 +13,8 @@ from pydantic import BeforeValidator, Field, PlainValidator
 
 from rtegrad._errors import InputError, SettingError
 from rtegrad._formulas.parse import Formula, parse_formula
-from rtegrad._input import limits
-from rtegrad._input.spelling import (
-    folded,
-    keyword,
-    nearest,
-    not_a_number,
-    parse_integer,
-    read_number,
-    shown,
-)
+from rtegrad._input import limits, spelling
+from rtegrad._input.spelling import keyword, nearest, read_number, shown
 from rtegrad._scenario.read.python_input import GivenArray, GivenFunction
 from rtegrad._scenario.schema.section import Section
 
@@ -43,7 +35,7 @@ def _any_number(value: Any) -> float:
         except OverflowError:
             number = math.inf
     if number is None:
-        raise not_a_number(value)
+        raise spelling.not_a_number(value)
     return number
 
 
@@ -61,7 +53,7 @@ def integer(value: Any) -> int:
     if isinstance(value, int) and not isinstance(value, bool) and value.bit_length() < 3000:
         return value
     is_plain = isinstance(value, str) and read_number(value) is not None
-    return parse_integer(value if is_plain else repr(number(value)))
+    return spelling.parse_integer(value if is_plain else repr(number(value)))
 
 
 def text(value: Any) -> str:
@@ -78,7 +70,7 @@ def _unwrapped(value: Any) -> Any:
 
 
 def _is_word(value: Any, *words: str) -> bool:
-    return isinstance(value, str) and folded(value) in words
+    return isinstance(value, str) and spelling.folded(value) in words
 
 
 def one_of(options: Collection[str]) -> BeforeValidator:
@@ -238,3 +230,9 @@ def word_or(word: str, read: Callable[[Any], Any]) -> PlainValidator:
         return read(value)
 
     return PlainValidator(validate)
+
+
+AnyField: TypeAlias = Annotated[FieldValue, PlainValidator(field_value)]
+Target: TypeAlias = Annotated[FieldValue | Simulated, word_or("simulated", field_value)]
+DataTarget: TypeAlias = Annotated[Data | Simulated | None, word_or("simulated", data)]
+Scale: TypeAlias = Annotated[Data | Literal["target"] | None, word_or("target", data)]
