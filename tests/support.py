@@ -49,6 +49,30 @@ def small(dimension, changes=None):
     return rtegrad.load(scenario, changes)
 
 
+def beamed(dimension, changes=None):
+    """`small` in a vacuum, with a beam on one side and a detector on the other."""
+    beam = {
+        "kind": "beam",
+        "position": [-1, 0, 0][:dimension],
+        "direction": [1, 0.2, 0.1][:dimension],
+    }
+    detector = {"position": [1, 0, 0][:dimension], "radius": 0.6}
+    base = {
+        "domain.boundary": "vacuum",
+        "time": {"final": 4, "step": 0.02},
+        "medium.absorption": 0.2,
+        "initial": beam | {"width": 0.2 * (dimension > 1)},
+        "objective": {"kind": "detectors", "detectors": [detector]},
+        "solver.particles": 2e4,
+    }
+    return rtegrad.load(small(dimension, base), changes)
+
+
+def quick_reconstruction(changes=None):
+    quick = {"truth.particles": 2e6, "solver.particles": 3e4, "optimize.iterations": 40}
+    return rtegrad.load("reconstruct_1d", quick | (changes or {}))
+
+
 def accurate(scenario, job=rtegrad.gradient, refine=None):
     """The high-order finite-volume answer, refined."""
     usual, velocities = {1: (12, 64), 2: (8, 64), 3: (4, 128)}[scenario.sigma.ndim]
@@ -87,3 +111,15 @@ def summary_of(*arguments, **options):
 
 def contents(folder):
     return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+
+
+def assert_balanced(balance):
+    ended = balance["remaining"] + balance["absorbed"] + sum(balance["escaped"].values())
+    assert ended == pytest.approx(balance["initial"], rel=1e-11)
+
+
+def shows_data(path):
+    """Axes and their text are grey, so colour is data."""
+    from matplotlib.image import imread
+
+    return np.count_nonzero(np.ptp(imread(path)[..., :3], axis=-1) > 0.1) > 100

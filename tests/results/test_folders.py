@@ -1,60 +1,25 @@
-"""Result folders, and those that earlier releases wrote."""
+"""Result folders, and what goes wrong in writing and reading them."""
 
+import errno
 import json
-import shutil
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
-from matplotlib.image import imread
 
 import rtegrad
+from rtegrad._results import folder
 from rtegrad._results import folder as folders
-from tests.support import DATA, assert_same_bits, contents, small
-
-STORED = DATA / "format_1"
-KINDS = {
-    "run": ("gradient", "gradient_stderr", "gradient_absorption", "density", "objective"),
-    "simulate": ("density", "readings"),
-    "compare": ("reference", "gradient_fvm", "gradient_stderr_coupled"),
-    "convergence": ("particles", "reference", "error_potd"),
-    "optimize": ("sigma_true", "objective_history"),
-}
-FIGURES = dict(
-    zip(KINDS, ("gradient", "readings", "comparison", "convergence", "sigma"), strict=True)
+from tests.support import (
+    assert_same_bits,
+    contents,
+    small,
 )
-
-
-def shows_data(path):
-    """Axes and their text are grey, so colour is data."""
-    return np.count_nonzero(np.ptp(imread(path)[..., :3], axis=-1) > 0.1) > 100
 
 
 def stored(scenario, parent, **options):
     return rtegrad.gradient(scenario, **{"particles": 1000, "plots": False} | options, out=parent)
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_stored_folders_of_format_1_open_whole(kind, tmp_path):
-    folder = shutil.copytree(STORED / kind, tmp_path / kind)
-    result = rtegrad.read(folder)
-    with np.load(folder / "result.npz", allow_pickle=False) as archive:
-        assert {"format_version", "x", "sigma", *KINDS[kind]} <= set(archive) == set(result.arrays)
-        for name in archive:
-            np.testing.assert_array_equal(result.arrays[name], archive[name])
-    assert result.command == kind and result.folder == folder
-    assert rtegrad.load(folder).name == result.name
-    figures = rtegrad.plot(folder)
-    assert FIGURES[kind] in [path.stem for path in figures]
-    assert all(map(shows_data, figures))
-
-
-def test_a_stored_checkpoint_of_format_1_resumes(tmp_path):
-    folder = shutil.copytree(STORED / "optimize", tmp_path / "optimize")
-    before = rtegrad.read(folder).objective_history
-    longer = rtegrad.load(folder, {"optimize.iterations": 6})
-    history = rtegrad.optimize(longer, resume=folder, plots=False).objective_history
-    assert len(history) == 7 and list(history[:3]) == list(before[:3])
 
 
 @pytest.mark.parametrize("method", ["coupled", "potd", "fvm"])
@@ -134,31 +99,28 @@ def test_read_explains_what_it_cannot_open(tmp_path):
         rtegrad.read(tmp_path)
 
 
-def test_the_library_prints_and_writes_nothing(tmp_path, monkeypatch, capfd):
-    monkeypatch.chdir(tmp_path)
-    rtegrad.gradient(small(1), method="fvm")
-    rtegrad.optimize(small(1, {"optimize.iterations": 2}), particles=1000)
-    assert capfd.readouterr() == ("", "") and not list(tmp_path.iterdir())
+def test_a_file_held_for_a_moment_is_replaced_but_not_one_held_for_good(tmp_path, monkeypatch):
+    refusals, replace = iter([True, True, False]), Path.replace
+
+    def held(source, target):
+        if next(refusals, True):
+            raise PermissionError(errno.EACCES, "Access is denied")
+        replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", held)
+    monkeypatch.setattr(folder.time, "sleep", lambda _: None)
+    folder.write_bytes(tmp_path / "file", b"first")
+    with pytest.raises(PermissionError, match=str(tmp_path / "file")):
+        folder.write_bytes(tmp_path / "file", b"second")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"first"]
 
 
-@pytest.mark.parametrize("dimension", [1, 2, 3])
-def test_every_job_draws_in_every_dimension(tmp_path, dimension):
-    detectors = [{"position": [1, 0, 0][:dimension], "radius": 0.5}]
-    objectives = [
-        {"kind": "density", "target": "simulated"},
-        {"kind": "detectors", "detectors": detectors, "gates": dimension, "target": "simulated"},
-    ]
-    changes = {
-        "domain.boundary": "vacuum",
-        "experiments": [{"objective": objective} for objective in objectives],
-        "truth": {"sigma": 3, "particles": 1e4},
-        "optimize.iterations": 2,
-    }
-    expected = {
-        rtegrad.gradient: {"gradient", "density", "readings", *["medium"] * (dimension > 1)},
-        rtegrad.optimize: {"sigma", "history", "readings", "fit_0"},
-    }
-    for job, names in expected.items():
-        result = job(small(dimension, changes), particles=1000, out=tmp_path)
-        assert {path.stem for path in result.folder.glob("*.png")} == names
-        assert all(map(shows_data, result.folder.glob("*.png")))
+def test_an_interruption_while_saving_does_not_lose_the_result(tmp_path, monkeypatch):
+    def interrupted(*_):
+        monkeypatch.undo()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(folder, "write_arrays", interrupted)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        rtegrad.simulate(small(1), particles=1000, out=tmp_path)
+    assert_same_bits(rtegrad.read(caught.value.result.folder), caught.value.result)

@@ -1,11 +1,11 @@
+"""Random numbers, and the polynomials that shape them."""
+
 import numba
 import numpy as np
-import pytest
 from scipy import stats
 
 from rtegrad._kernels.simd import streams
 from rtegrad._kernels.simd.lanes import WIDTH, load, store
-from rtegrad._model.statistics import half_square
 
 
 @numba.njit
@@ -46,12 +46,3 @@ def test_polynomials_match_the_library_functions():
     np.testing.assert_allclose(exponential, -np.log(units), rtol=1e-14)
     np.testing.assert_allclose(surviving, np.exp(-depths), rtol=1e-12, atol=1e-300)
     assert surviving[0] == 1
-
-
-@pytest.mark.parametrize("signal", [0.0, 0.1, 2.0])
-def test_half_square_is_unbiased_and_knows_its_error(signal):
-    random = np.random.default_rng(0)
-    found = [half_square(signal + random.normal(size=(16, 30))) for _ in range(2000)]
-    values, errors = (np.array([getattr(one, n) for one in found]) for n in ("value", "stderr"))
-    assert abs(values.mean() - 15 * signal**2) < 4 * values.std() / np.sqrt(len(values))
-    assert 0.85 < values.std() / np.sqrt(np.mean(errors**2)) < 1.15
