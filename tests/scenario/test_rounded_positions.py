@@ -27,7 +27,7 @@ def test_float32_rounding_does_not_take_a_position_off_a_face(face, types):
         detector = {"position": [position], "radius": 1e-10}
         (experiment,) = problem([bounds], point, detectors=[detector], gates=1).experiments
         assert experiment.source.position == (float(end),)
-        assert experiment.objective.positions.tolist() == [[float(end)]]
+        assert experiment.measurement.detectors.positions.tolist() == [[float(end)]]
 
 
 def test_float32_gates_and_beams_may_fill_the_time_and_the_face():
@@ -35,7 +35,7 @@ def test_float32_gates_and_beams_may_fill_the_time_and_the_face():
     beam = {"kind": "beam", "position": single[:2], "direction": [-1, 0], "width": single[0]}
     detectors = [{"position": [0, 0], "radius": 1}]
     built = problem([[0, 0.1], [0, 0.1]], beam, 0.3, detectors=detectors, gates=single[2:])
-    assert built.experiments[0].objective.gates.tolist() == [0, float(single[3]), 0.3]
+    assert built.experiments[0].measurement.gates.tolist() == [0, float(single[3]), 0.3]
     assert built.experiments[0].source.width == pytest.approx(0.1, rel=1e-5)
 
 
