@@ -137,8 +137,8 @@ def test_fvm_stops_when_sigma_runs_away():
 def test_a_bad_step_is_never_handed_back(monkeypatch, tmp_path, goal):
     step = stochastic._stepped
 
-    def astray(inverse, solver, state, evaluation):
-        stepped = step(inverse, solver, state, evaluation)
+    def astray(inverse, state, evaluation):
+        stepped = step(inverse, state, evaluation)
         return stepped | {"next": stepped["next"] + 20 * (len(stepped["history"]) in (3, 6))}
 
     monkeypatch.setattr(stochastic, "_stepped", astray)
@@ -156,7 +156,7 @@ def test_a_bad_step_is_never_handed_back(monkeypatch, tmp_path, goal):
 
 
 def fail_after(monkeypatch, iterations, error):
-    finished = job.Optimization._finished
+    finished = job.Optimization._keep
 
     def failing(self, search, evaluation):
         state = finished(self, search, evaluation)
@@ -164,7 +164,7 @@ def fail_after(monkeypatch, iterations, error):
             raise error
         return state
 
-    monkeypatch.setattr(job.Optimization, "_finished", failing)
+    monkeypatch.setattr(job.Optimization, "_keep", failing)
 
 
 def test_a_cluster_error_carries_the_last_iteration(monkeypatch):
@@ -179,6 +179,8 @@ def test_time_may_run_out_anywhere_and_the_run_resumes_to_the_same_bits(
     monkeypatch, tmp_path, method
 ):
     changes = {"optimize.iterations": 3, "truth.absorption": "3 + x", "solver.method": method}
+    # Otherwise each short wait for a chunk reads the clock, more often on a busy machine.
+    monkeypatch.setattr("rtegrad._sampling.executor.POLL_SECONDS", 600)
 
     def timed(seconds, **options):
         """On a clock that advances each time that it is read."""
@@ -199,8 +201,13 @@ def test_time_may_run_out_anywhere_and_the_run_resumes_to_the_same_bits(
 
 
 def test_the_final_fit_gives_its_warnings(monkeypatch):
-    estimate = job.estimate
-    monkeypatch.setattr(job, "estimate", lambda *given: estimate(*given).warned("Few paths."))
+    final_fit = job.Optimization._final_fit
+
+    def doubted(*given):
+        record, fit = final_fit(*given)
+        return record, fit.warned("Few paths.")
+
+    monkeypatch.setattr(job.Optimization, "_final_fit", doubted)
     assert optimize(SLAB, {"optimize.iterations": 1}).warnings == ["Few paths."]
 
 
