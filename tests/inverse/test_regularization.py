@@ -39,3 +39,27 @@ def test_a_heavy_penalty_keeps_the_medium_near_the_start(goal, method):
         < np.abs(rtegrad.optimize(quick_reconstruction(changes), method=method).sigma - 2).max()
         < 0.2
     )
+
+
+@pytest.mark.parametrize(("goal", "sign"), [("minimize", 1), ("maximize", -1)])
+def test_the_penalty_counts_against_the_goal(goal, sign):
+    """J is the light that crosses a depth of 2.5. Three of the four cells have a slope of 4."""
+    scenario = {
+        "domain": {"bounds": [0, 1], "cells": 4, "boundary": "vacuum"},
+        "time": {"final": 2},
+        "medium": {"sigma": 0, "absorption": np.array([1.0, 2, 3, 4])},
+        "initial": {"kind": "beam", "position": 0, "direction": 1},
+        "objective": {"kind": "detectors", "detectors": [{"position": 1, "radius": 0.1}]},
+        "optimize": {
+            "goal": goal,
+            "unknowns": ["absorption"],
+            "iterations": 2,
+            "regularization": {"kind": "h1", "weight": 0.01},
+        },
+    }
+    result = rtegrad.optimize(scenario, particles=100)
+    first, *_, last = result.objective_history
+    assert first == pytest.approx(np.exp(-2.5) + sign * 0.01 * 0.75 * 4**2 / 2)
+    cost = 0.01 * 0.25 * np.sum((np.diff(result.absorption) / 0.25) ** 2) / 2
+    assert result.penalty == pytest.approx(cost)
+    assert last == pytest.approx(np.exp(-result.absorption.mean()) + sign * cost)

@@ -70,3 +70,20 @@ def test_a_detector_behind_an_absorber(method, scale, divisor):
     residual = (reading - 0.25) / divisor
     result = rtegrad.gradient(scenario, method=method, particles=64)
     assert_values(result, residual**2 / 2, residual / divisor * -2 * reading)
+
+
+@pytest.mark.parametrize(
+    ("direction", "number"),
+    [([-1, -1, -1], 0), ([1, -1, -1], 1), ([-1, 1, -1], 3), ([-1, -1, 1], 4), ([1, 1, 1], 6)],
+)
+def test_velocity_bins_in_3d_go_round_each_band_of_vz(direction, number):
+    """A beam's mass of 1 is in one octant. The target of each is its number, in both spellings."""
+    size = 3 * 4 * math.pi / 8
+    exact = size * np.sum((np.eye(8)[number] / size - np.arange(8)) ** 2) / 2
+    formula = "4*(vz > 0) + where(vy < 0, vx > 0, 2 + (vx < 0))"
+    beam = {"kind": "beam", "position": [1, 0.2, 2], "direction": direction}
+    changes = {"domain.cells": 1, "initial": beam, "medium": {"sigma": 0}}
+    for target in (np.arange(8.0).reshape(1, 1, 1, 8), formula):
+        objective = {"kind": "phase_space", "velocity_bins": 8, "target": target}
+        result = rtegrad.simulate(rtegrad.load(uniform(3, objective), changes), particles=100)
+        assert result.objective == pytest.approx(exact)

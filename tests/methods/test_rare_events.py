@@ -57,6 +57,17 @@ def test_a_gate_that_nothing_reached_is_not_known_to_be_zero():
         )
 
 
+@pytest.mark.parametrize("target", [None, 0.25])
+def test_an_unseen_gates_error_is_the_weight_of_two_paths(target):
+    """Each of 3200 paths carries its share of a mass of 7, absorbed until the gate opens."""
+    scenario = slab({"sigma": 3, "absorption": 0.01}, 60, gates=[50, 60], target=target)
+    result = rtegrad.simulate(rtegrad.load(scenario, {"initial.mass": 7}), particles=3200)
+    margin = 2 * 7 / 3200 * math.exp(-0.5)
+    assert result.readings.item() == 0 and result.readings_stderr.item() == pytest.approx(margin)
+    change = margin if target is None else ((target + margin) ** 2 - target**2) / 2
+    assert result.objective_stderr == pytest.approx(change)
+
+
 def test_faint_gates_beside_bright_ones_get_honest_error_bars_and_no_alarm():
     scenario = slab({"sigma": 3, "absorption": 0.5}, 20, gates=40)
     truth = rtegrad.simulate(scenario, particles=1e7, seed=99).readings
