@@ -5,7 +5,7 @@ import pytest
 from numpy.linalg import norm
 
 import rtegrad
-from tests.support import PARTICLE_METHODS, accurate, assert_same_bits, small
+from tests.support import PARTICLE_METHODS, accurate, assert_same_bits, slow, small
 
 DETECTING = {
     "domain.boundary": "vacuum",
@@ -67,7 +67,7 @@ def test_seeds_and_runs_are_independent():
     assert norm(one.gradient_stderr) / norm(many.gradient_stderr) == pytest.approx(4, rel=0.25)
 
 
-@pytest.mark.parametrize("method", PARTICLE_METHODS)
+@pytest.mark.parametrize("method", [slow("potd"), "pdto", "coupled"])
 def test_a_zero_gradient_ends_unconverged(method):
     scenario = small(1, {"objective.weight": 1})
     result = rtegrad.gradient(scenario, method=method, tolerance=0.01)

@@ -23,7 +23,7 @@ def test_cube60_absorbs_what_mcx_expects():
     assert 0.17 + 4 * stderr < absorbed < 0.18 - 4 * stderr
 
 
-@pytest.mark.parametrize("dimension", [slow(1), 2, 3])
+@pytest.mark.parametrize("dimension", [slow(1), 2, slow(3)])
 def test_pdto_matches_the_closed_form(dimension):
     medium = (dimension, 3.0, 0.9 * (dimension > 1), 0.2, 1.0)
     scenario = answers.displacement_scenario(*medium)

@@ -7,7 +7,14 @@ import pytest
 
 import rtegrad
 from benchmarks import baseline
-from tests.support import PAPER, assert_field_agrees, assert_number_agrees, distance, reference
+from tests.support import (
+    PAPER,
+    assert_field_agrees,
+    assert_number_agrees,
+    distance,
+    reference,
+    slow,
+)
 
 OBJECTIVES = dict(zip(PAPER, (0.256855, 0.203192, 0.322535, 1.588917), strict=True))
 # The errors of the algorithms as printed, at a million particles.
@@ -17,7 +24,9 @@ LITERAL_ERRORS = {
 }
 
 
-@pytest.mark.parametrize("name", PAPER)
+@pytest.mark.parametrize(
+    "name", ["inverse_1d", slow("inverse_2d"), slow("control_1d"), "control_2d"]
+)
 @pytest.mark.parametrize("method", LITERAL_ERRORS)
 def test_the_papers_methods_are_as_accurate_as_printed(name, method):
     results = [rtegrad.gradient(name, method=method, seed=seed) for seed in range(8)]
@@ -52,7 +61,7 @@ def test_coupled_reaches_its_tolerance(name):
     assert_number_agrees(result.objective, result.objective_stderr, OBJECTIVES[name])
 
 
-@pytest.mark.parametrize("name", ["control_1d", "control_2d"])
+@pytest.mark.parametrize("name", ["control_1d", slow("control_2d")])
 def test_coupled_reaches_a_tight_tolerance(name):
     result = rtegrad.gradient(name, method="coupled", tolerance=0.002)
     assert distance(result.gradient, reference(name)) < 0.003

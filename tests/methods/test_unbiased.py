@@ -65,13 +65,22 @@ def test_the_branching_form(dimension, case, monkeypatch):
     assert "branching" in result.notes[-1]
 
 
-@pytest.mark.parametrize("dimension", [1, 2, slow(3)])
 @pytest.mark.parametrize(
-    "changes",
-    [{"medium.anisotropy": 0.5}, {"medium.sigma": "3*(x > 0)", "objective.target": 0.1}],
-    ids=["score", "score with ghosts"],
+    ("form", "dimension"),
+    [
+        ("score", 1),
+        ("score", 2),
+        slow("score", 3),
+        ("ghosts", 1),
+        slow("ghosts", 2),
+        slow("ghosts", 3),
+    ],
 )
-def test_detectors(dimension, changes):
+def test_detectors(form, dimension):
+    changes = {
+        "score": {"medium.anisotropy": 0.5},
+        "ghosts": {"medium.sigma": "3*(x > 0)", "objective.target": 0.1},
+    }[form]
     result, exact = assert_matches_fvm(
         detecting(dimension, changes), slack=0.01 * max(dimension, 2)
     )
@@ -98,7 +107,7 @@ def test_the_papers_methods(method, case):
     assert_matches_fvm(small(1, changes), slack=0.015, method=method, particles=1e7)
 
 
-@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("dimension", [2, slow(3)])
 def test_potd_with_bins_on_the_circle_and_the_sphere(dimension):
     """A uniform problem has no bias from the cells' size, and a closed form."""
     changes = {"domain.cells": 1, "medium.sigma": 2, "initial": "1 + vx", "objective.weight": "vx"}

@@ -15,6 +15,7 @@ from tests.support import (
     command,
     contents,
     quick_reconstruction,
+    slow,
 )
 
 
@@ -35,8 +36,15 @@ def started(tmp_path, method, iterations):
     raise AssertionError(process.communicate()[1])
 
 
-@pytest.mark.parametrize("method", ["coupled", "fvm"])
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize(
+    ("stop", "method"),
+    [
+        (signal.SIGKILL, "coupled"),
+        slow(signal.SIGKILL, "fvm"),
+        slow(signal.SIGINT, "coupled"),
+        (signal.SIGINT, "fvm"),
+    ],
+)
 def test_a_stopped_run_resumes_to_the_same_bits(tmp_path, method, stop):
     process, folder = started(tmp_path, method, 40)
     process.send_signal(stop)

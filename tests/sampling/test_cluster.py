@@ -16,10 +16,10 @@ import rtegrad
 from rtegrad._cli.main import app
 from rtegrad._sampling import cluster
 from tests.support import (
-    PARTICLE_METHODS,
     accurate,
     assert_number_agrees,
     assert_same_bits,
+    slow,
     small,
     summary_of,
 )
@@ -77,7 +77,7 @@ def when(condition, action):
     return thread
 
 
-@pytest.mark.parametrize("method", PARTICLE_METHODS)
+@pytest.mark.parametrize("method", [slow("potd"), slow("pdto"), "coupled"])
 def test_a_cluster_gives_the_bits_of_one_thread(shared, method):
     scenario = small(2, MISFIT | {"initial": lambda x, y: 1 + x * y, "solver.method": method})
     for options in ({"particles": 1_000_003}, {"tolerance": 0.1}):

@@ -9,7 +9,13 @@ import rtegrad
 from rtegrad._methods.estimate import Request
 from rtegrad._sampling.executor import Threads
 from rtegrad._studies import single
-from tests.support import PARTICLE_METHODS, accurate, assert_field_agrees, assert_same_bits, small
+from tests.support import (
+    accurate,
+    assert_field_agrees,
+    assert_same_bits,
+    slow,
+    small,
+)
 
 
 @pytest.fixture
@@ -26,7 +32,7 @@ def test_a_thread_carries_nothing_from_one_problem_to_the_next(thread):
     assert_same_bits(single.run(scenario, Request(thread)), rtegrad.gradient(scenario))
 
 
-@pytest.mark.parametrize("method", PARTICLE_METHODS)
+@pytest.mark.parametrize("method", ["potd", slow("pdto"), "coupled"])
 def test_an_interrupted_round_keeps_its_finished_replicates(thread, method, monkeypatch):
     monkeypatch.setattr("rtegrad._methods.particles.rounds._FIRST_ROUND_SECONDS", 0.1)
     total = {"potd": 2**22, "pdto": 2**25, "coupled": 2**20}[method]
