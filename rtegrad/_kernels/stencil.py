@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtegrad._kernels.compiling import inlined, kernel
+from rtegrad._kernels.compiling import inlined, kernel, with_methods
 from rtegrad._kernels.simd.lanes import WIDTH, Lanes, broadcast, load, store, total_of
 from rtegrad._model.arrays import Array
 
@@ -23,6 +23,32 @@ class Operator(NamedTuple):
     scattering: Array  # (velocities, velocities), or empty where scattering is isotropic
 
 
+@with_methods
+class Gradients(NamedTuple):
+    """The observer that adds step * <partner, dA/dc state> to each coefficient's gradient."""
+
+    partner: Array
+    totals: Array  # (2, cells)
+
+    def partner_at(self, offset: int) -> Lanes:
+        return load(self.partner, offset)
+
+    def add_products(self, cell: int, step: float, scattered: Lanes, kept: Lanes) -> None:
+        self.totals[0, cell] += step * total_of(scattered)
+        self.totals[1, cell] -= step * total_of(kept)
+
+
+@with_methods
+class NoGradients(NamedTuple):
+    filler: int = 0  # Numba cannot call the methods of an empty tuple
+
+    def partner_at(self, offset: int) -> Lanes:
+        return broadcast(0.0)
+
+    def add_products(self, cell: int, step: float, scattered: Lanes, kept: Lanes) -> None:
+        """The compiler drops the products, since nothing reads them."""
+
+
 @kernel
 def apply_operator(
     operator: Operator,
@@ -30,15 +56,11 @@ def apply_operator(
     state: Array,
     base: Array | None,
     out: Array,
-    partner: Array | None,
-    gradients: Array,
+    observer: Gradients | NoGradients,
     start: int,
     stop: int,
 ) -> None:
-    """out = base + step * A state, on the cells from `start` to `stop`.
-
-    With a `partner`, also add step * <partner, dA/dc state> to each coefficient's gradient.
-    """
+    """out = base + step * A state, on the cells from `start` to `stop`."""
     nx, ny, nz = operator.cells
     velocities, weights, starts = state.shape[1], operator.weights, operator.row_starts
     column, iz = divmod(start, nz)
@@ -54,25 +76,20 @@ def apply_operator(
         for v in range(0, velocities, WIDTH):
             own = load(state, here + v)
             collision = mean - own + _scattered_in(operator, state, cell, v)
-            if partner is not None:
-                weighted = load(weights, v) * load(partner, here + v)
-                scattered, kept = scattered + weighted * collision, kept + weighted * own
+            weighted = load(weights, v) * observer.partner_at(here + v)
+            scattered, kept = scattered + weighted * collision, kept + weighted * own
             change = operator.sigma[cell] * collision - operator.absorption[cell] * own
             for axis in range(operator.dimension):
                 flow = broadcast(0.0)
                 for tap in range(starts[rows[axis]], starts[rows[axis] + 1]):
-                    neighbour = load(
-                        state, (cell + operator.offsets[np.uint64(tap)]) * velocities + v
-                    )
-                    flow += load(operator.coefficients, tap * velocities + v) * neighbour
+                    neighbour = (cell + operator.offsets[np.uint64(tap)]) * velocities + v
+                    flow += load(operator.coefficients[np.uint64(tap)], v) * load(state, neighbour)
                 change += flow
             if base is None:
                 store(out, here + v, step * change)
             else:
                 store(out, here + v, step * change + load(base, here + v))
-        if partner is not None:
-            gradients[0, cell] += step * total_of(scattered)
-            gradients[1, cell] -= step * total_of(kept)
+        observer.add_products(cell, step, scattered, kept)
         iz += 1
         if iz == nz:
             iy, iz = iy + 1, 0

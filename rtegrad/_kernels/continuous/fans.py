@@ -1,12 +1,12 @@
 """Fans of paths that start at one point, in different directions, and share their collisions.
 
-Samples are dealt to cells in runs. Within a cell they are Sobol points under a random digital
+Samples are allocated to cells in runs. Within a cell they are Sobol points under a random digital
 shift, which leaves each of them uniform; the collisions after the first eight are plain random.
 """
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,18 +45,22 @@ from rtegrad._model.arrays import Array
 FAN = WIDTH // 2  # directions; the lanes hold two fans
 MOST_REPEATS = 4
 _POINTS = 2**12
-# A point's coordinates come in rows of eight: the time, the origin and the fans' rotations, then
-# for each side the depths and the two coordinates of the turns of eight collisions.
-_ROWS = 8
-_TIME, _ORIGIN, _ROTATIONS, _SIDES = 0, 1, WIDTH, 2 * WIDTH
-_SIDE = 3 * WIDTH
-_LEG = 4 * WIDTH
+_POINT = np.dtype(
+    [
+        ("start", np.uint64, WIDTH),  # the time, then the origin
+        ("rotations", np.uint64, WIDTH),  # of the two fans
+        ("sides", np.uint64, (2, 3, WIDTH)),  # of eight collisions: one for depth, two for turn
+    ]
+)
+_COLLISIONS = np.dtype([("turn", float, (3, WIDTH)), ("depth", float, WIDTH)])
 
 
 class Samples(NamedTuple):
-    sobol: Array
+    sobol: Array  # of _POINT
     edges: Array  # the samples of cell j are edges[j] to edges[j + 1]
     first: int
+    first_cell: int
+    both_ways: bool
     repeats: int  # how often each side is traced; a power of two, up to MOST_REPEATS
     cells: Array  # out: the cell of each sample from `first` on
     work: Array  # for each cell: grows by the flights in a row that a repeat took
@@ -67,20 +71,18 @@ def sobol_points(dimension: int) -> Array:
     """Integers of 32 bits. The first coordinates are the most even, and go where that pays."""
     from scipy.stats import qmc
 
-    sides = (_SIDES, _SIDES + _SIDE)
-    ranked = [_TIME, *sides, *(side + WIDTH for side in sides)]
-    ranked += [*range(_ORIGIN, _ORIGIN + dimension), _ROTATIONS, _ROTATIONS + FAN]
-    for collision in range(WIDTH):
-        rows = (0, WIDTH, 2 * WIDTH) if dimension == 3 else (0, WIDTH)
-        ranked += [side + row + collision for row in rows for side in sides]
-    ranked = list(dict.fromkeys([*ranked, *range(_ROWS * WIDTH)]))
+    numbers = np.arange(_POINT.itemsize // 8, dtype=np.uint64)
+    start, rotations, sides = numbers.view(_POINT)[0]
+    ranked = [start[0], *sides[:, :2, 0].T.flat, *start[1 : 1 + dimension], *rotations[::FAN]]
+    ranked = list(dict.fromkeys([*ranked, *sides[:, : max(dimension, 2)].T.flat, *numbers]))
     points = qmc.Sobol(len(ranked), bits=32, rng=np.random.default_rng(0)).random(_POINTS)
-    return np.ascontiguousarray(points[:, np.argsort(ranked)] * 2.0**32, dtype=np.uint64)
+    integers = np.ascontiguousarray(points[:, np.argsort(ranked)] * 2.0**32, dtype=np.uint64)
+    return integers.view(_POINT).ravel()
 
 
-def new_draws() -> Array:
-    """Room for the turns and the depths of eight collisions, on each leg of a sample."""
-    return aligned(2 * MOST_REPEATS * _LEG)
+def new_collisions() -> Array:
+    """Room for eight collisions on each tracing of a sample's fans."""
+    return aligned(2 * MOST_REPEATS * _COLLISIONS.itemsize // 8).view(_COLLISIONS)
 
 
 @kernel
@@ -89,16 +91,11 @@ def trace_fans(
 ) -> None:
     """Trace each sample's two fans, which fill consecutive entries of the ends.
 
-    They start at a random time, and are traced back to the start and on to the final time. If
-    `forward` is empty, they are traced back from the final time. Backward ends hold the
+    For `both_ways` they start at a random time, and are traced back to the start and on to the
+    final time. Otherwise they are traced back from the final time. Backward ends hold the
     direction of flight, which is minus the velocity.
     """
-    both_ways = len(forward.places) > 0
-    low, high = 0, len(samples.edges) - 1
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if samples.edges[middle] <= samples.first else (low, middle)
-    cell = low
+    sobol, both_ways, cell = samples.sobol, samples.both_ways, samples.first_cell
     for index in range(len(samples.cells)):
         sample = samples.first + index
         while samples.edges[cell + 1] <= sample:
@@ -108,35 +105,33 @@ def trace_fans(
             shifts = _lane_streams(draw(key, 2 * (sample - point)))
             column, iz = divmod(cell, world.cells[2])
             ix, iy = divmod(column, world.cells[1])
-        row = point * _ROWS * WIDTH
-        units = _shifted(samples.sobol, row, draw(shifts, 0))
+        start = _shifted(sobol[point].start, draw(shifts, 0))
         origin = (
-            broadcast(ix + pick(units, _ORIGIN)),
-            broadcast(iy + pick(units, _ORIGIN + 1)),
-            broadcast(iz + pick(units, _ORIGIN + 2)),
+            broadcast(ix + pick(start, 1)),
+            broadcast(iy + pick(start, 2)),
+            broadcast(iz + pick(start, 3)),
         )
-        time = pick(units, _TIME) if both_ways else 1.0
-        x, y, z = _fan_directions(world, _shifted(samples.sobol, row + _ROTATIONS, draw(shifts, 1)))
-        flights, legs = 0, samples.repeats * (1 + both_ways)
+        time = pick(start, 0) if both_ways else 1.0
+        x, y, z = _fan_directions(world, _shifted(sobol[point].rotations, draw(shifts, 1)))
+        flights, tracings = 0, samples.repeats * (1 + both_ways)
         # All draws come first, so that their long chains of arithmetic overlap.
-        for leg in range(legs):
-            side, repeat = (leg & 1, leg >> 1) if both_ways else (0, leg)
+        for tracing in range(tracings):
+            side, repeat = (tracing & 1, tracing >> 1) if both_ways else (0, tracing)
             # A side's repeats take consecutive points, which are spread evenly among themselves.
-            at = (point * samples.repeats + repeat) * _ROWS * WIDTH + _SIDES + side * _SIDE
-            number = 2 + 3 * side
+            rows, number = sobol[point * samples.repeats + repeat].sides[side], 2 + 3 * side
             uniforms = (
-                _shifted(samples.sobol, at, draw(shifts, number)),
-                _shifted(samples.sobol, at + WIDTH, draw(shifts, number + 1)),
-                _shifted(samples.sobol, at + 2 * WIDTH, draw(shifts, number + 2)),
+                _shifted(rows[0], draw(shifts, number)),
+                _shifted(rows[1], draw(shifts, number + 1)),
+                _shifted(rows[2], draw(shifts, number + 2)),
             )
-            _draw_collisions(world, collisions, leg, uniforms, both_ways)
-        for leg in range(legs):
-            side, repeat = (leg & 1, leg >> 1) if both_ways else (0, leg)
+            _draw_collisions(world, collisions[tracing], uniforms, both_ways)
+        for tracing in range(tracings):
+            side, repeat = (tracing & 1, tracing >> 1) if both_ways else (0, tracing)
             sign = 2.0 * side - 1
             paths = starting(origin, (sign * x, sign * y, sign * z), broadcast(0.0))
             until = broadcast(world.length * (1 - time if side else time))
-            stream = draw(draw(key, 2 * sample + 1), leg)
-            paths, flown = _trace(world, paths, until, stream, collisions, leg, both_ways)
+            stream = draw(draw(key, 2 * sample + 1), tracing)
+            paths, flown = _trace(world, paths, until, stream, collisions[tracing], both_ways)
             flights += flown
             slot = (index * samples.repeats + repeat) * WIDTH
             record(world, paths, forward if side else backward, slot)
@@ -150,8 +145,8 @@ def _lane_streams(key: np.uint64) -> Lanes:
 
 
 @inlined
-def _shifted(sobol: Array, offset: int, bits: Lanes) -> Lanes:
-    return (to_real(load(sobol, offset) ^ (bits >> np.uint64(32))) + 0.5) * 2.0**-32
+def _shifted(row: Array, bits: Lanes) -> Lanes:
+    return (to_real(load(row, 0) ^ (bits >> np.uint64(32))) + 0.5) * 2.0**-32
 
 
 @inlined
@@ -179,8 +174,8 @@ def _fan_directions(world: World, units: Lanes) -> Vector:
     else:
         apex = direction_at(world, rotation[0], rotation[1])
         cos, sin = on_circle((member - 1 + rotation[2]) * (1 / 3))
-        leg = (broadcast(-1 / 3), cos * (math.sqrt(8) / 3), sin * (math.sqrt(8) / 3))
-        fans = choose(member == 0, apex, deflected(world, apex, leg))
+        corner = (broadcast(-1 / 3), cos * (math.sqrt(8) / 3), sin * (math.sqrt(8) / 3))
+        fans = choose(member == 0, apex, deflected(world, apex, corner))
     if world.anisotropy != 0:
         scattered = deflected(world, fans, deflection_at(world, own[0], own[1]))
         fans = choose(second_fan, scattered, fans)
@@ -194,15 +189,15 @@ def _alternating() -> Lanes:
 
 @inlined
 def _draw_collisions(
-    world: World, collisions: Array, leg: int, uniforms: Vector, for_differences: bool
+    world: World, collisions: Any, uniforms: Vector, for_differences: bool
 ) -> None:
     if for_differences and world.anisotropy == 0:
         turns = direction_at(world, uniforms[1], uniforms[2])
     else:
         turns = deflection_at(world, uniforms[1], uniforms[2])
     for axis in range(3):
-        store(collisions, leg * _LEG + axis * WIDTH, turns[axis])
-    store(collisions, leg * _LEG + 3 * WIDTH, exponential(uniforms[0]))
+        store(collisions.turn, axis * WIDTH, turns[axis])
+    store(collisions.depth, 0, exponential(uniforms[0]))
 
 
 @inlined
@@ -211,8 +206,7 @@ def _trace(
     paths: Paths,
     until: Lanes,
     stream: np.uint64,
-    collisions: Array,
-    leg: int,
+    collisions: Any,
     for_differences: bool,
 ) -> tuple[Paths, int]:
     """Fly the paths in step, with the same optical depths and turns; count their flights.
@@ -225,21 +219,18 @@ def _trace(
     position, direction, _, length, absorbed, outcome = paths
     flights = 0
     while lane_bits(outcome == FLYING):
-        line = np.uint64(leg * _LEG + flights % WIDTH)
+        n = np.uint64(flights % WIDTH)
         if flights and flights % WIDTH == 0:
             streams = _lane_streams(draw(stream, flights))
             first, second = uniform_pair(draw(streams, 1))
             uniforms = (uniform(draw(streams, 0)), first, second)
-            _draw_collisions(world, collisions, leg, uniforms, for_differences)
+            _draw_collisions(world, collisions, uniforms, for_differences)
         flights += 1
-        depth = broadcast(collisions[line + np.uint64(3 * WIDTH)])
+        depth = broadcast(collisions.depth[n])
         paths = Paths(position, direction, depth, length, absorbed, outcome)
         position, _, _, length, absorbed, outcome = fly(world, paths, until, UNSEEN, until, False)
-        turn = (
-            broadcast(collisions[line]),
-            collisions[line + np.uint64(WIDTH)] * mirror,
-            broadcast(collisions[line + np.uint64(2 * WIDTH)]),
-        )
+        turns = collisions.turn
+        turn = (broadcast(turns[0, n]), turns[1, n] * mirror, broadcast(turns[2, n]))
         if not share_directions:
             turn = deflected(world, direction, turn)
         collided = outcome == COLLIDED
@@ -284,20 +275,12 @@ def score_fans(
         products, fs, us = fs * us, fs - pick(fs, 0), us - pick(us, 0)
         product = difference = f_first = f_second = u_first = u_second = 0.0
         for lane in range(FAN):
-            fa, fb, ua, ub = (
-                pick(fs, lane),
-                pick(fs, FAN + lane),
-                pick(us, lane),
-                pick(us, FAN + lane),
-            )
+            fa, fb = pick(fs, lane), pick(fs, FAN + lane)
+            ua, ub = pick(us, lane), pick(us, FAN + lane)
             product += pick(products, lane) + pick(products, FAN + lane)
             difference += fa * ua + fb * ub if isotropic else (fa - fb) * (ua - ub)
-            f_first, f_second, u_first, u_second = (
-                f_first + fa,
-                f_second + fb,
-                u_first + ua,
-                u_second + ub,
-            )
+            f_first, f_second = f_first + fa, f_second + fb
+            u_first, u_second = u_first + ua, u_second + ub
         if isotropic:
             difference -= (f_first * u_second + f_second * u_first) / FAN
         for row in range(len(scores)):

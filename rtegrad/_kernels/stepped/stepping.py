@@ -5,31 +5,53 @@ at the probability of the densest cell, and each is accepted with its own cell's
 the law is the same. A block of particles waits in a calendar, each under its next event's step.
 """
 
+from typing import Any
+
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined, kernel
-from rtegrad._kernels.simd.lanes import WIDTH, broadcast, gather, load, prefetch, store
-from rtegrad._kernels.simd.streams import draw
-from rtegrad._kernels.stepped.bins import attenuate, tally_bins
+from rtegrad._kernels.scattering import deflected, turn_at
+from rtegrad._kernels.simd.lanes import (
+    WIDTH,
+    Lanes,
+    broadcast,
+    lane_numbers,
+    load,
+    pick,
+    prefetch,
+    store,
+    to_index,
+)
+from rtegrad._kernels.simd.streams import GAMMA, draw, exponential, uniform, uniform_pair
 from rtegrad._kernels.stepped.block import (
-    BIN,
     BLOCK,
-    GAP,
     LEAVING,
-    NEXT,
     NOBODY,
-    PAYOFF,
     POOL,
-    SINCE,
-    SURVIVAL,
-    BinTally,
+    Record,
     Scratch,
     Steps,
-    record_block,
+    narrowed,
+    pace,
+    position_at,
+    to_fixed,
+    to_fraction,
 )
-from rtegrad._kernels.stepped.events import accepts, draw_ahead, scatter, schedule, set_out
-from rtegrad._kernels.stepped.visits import PathTally, empty_queues, end_block, end_leg
-from rtegrad._kernels.world import Ends, Particles, World
+from rtegrad._kernels.world import (
+    Particles,
+    Vector,
+    World,
+    in_cell_units,
+    larger,
+    load_vectors,
+    smaller,
+)
+from rtegrad._model.arrays import Array
+
+_SILVER = np.uint64(0x6A09E667F3BCC909)  # 2^64 (sqrt(2) - 1)
+# Of the box. It takes a beam's steps off the faces, where rounding would choose their cells.
+_NUDGE = 2.0**-30
+_TIE = 1 - 1e-7  # as wide as the nudge makes it: the first axis has a path that leaves by an edge
 
 
 @kernel
@@ -39,87 +61,147 @@ def march(
     particles: Particles,
     key: np.uint64,
     scratch: Scratch,
-    ends: Ends | None,
-    by_path: PathTally | None,
-    by_bin: BinTally | None,
+    observer: Any,
 ) -> None:
     """Take each particle to its end. With the same key, a second call replays the first.
 
-    With both `ends` and `by_path` there is no need for that, but collisions must be few.
+    The observer has the methods of `observers.Recorder`.
     """
-    bits, reals, calendar = scratch
+    block, calendar = scratch
     refills, used = 0, np.uint64(POOL)
     share = WIDTH * (1 + BLOCK // (WIDTH * steps.total))
     for first in range(0, len(particles.masses), BLOCK):
-        count = inside = min(BLOCK, len(particles.masses) - first)
-        set_out(world, steps, particles, draw(key, -1), scratch, first, count)
-        for n in range(0, count, WIDTH):
-            if by_path is not None:
-                store(bits, SINCE + n, broadcast(np.uint64(0)))
-                if ends is None:
-                    store(reals, PAYOFF + n, load(by_path.payoffs, first + n))
-            if by_bin is not None:
-                store(reals, PAYOFF + n, load(by_bin.payoffs, first + n))
-                store(bits, BIN + n, load(by_bin.first_bins, first + n))
-        ended = 0
+        inside = min(BLOCK, len(particles.masses) - first)
+        block.first, block.count = first, inside
+        _set_out(world, steps, particles, draw(key, -1), scratch)
         for step in range(1, steps.total + 1):
+            # Each step starts fetching its share of the next block.
             for n in range(min((step - 1) * share, BLOCK), min(step * share, BLOCK), WIDTH):
-                _fetch_ahead(world, particles, ends, by_path, first + n)
+                for axis in range(len(world.axes)):
+                    prefetch(particles.points[axis], first + BLOCK + n)
+                    prefetch(particles.directions[axis], first + BLOCK + n)
+                observer.fetch_ahead(world, first + n)
             waiting, calendar[step] = calendar[step], NOBODY
             while waiting != NOBODY:
                 lane = waiting % LEAVING
-                leaving, waiting = waiting >= LEAVING, bits[np.uint64(NEXT) + lane]
+                leaving, waiting = waiting >= LEAVING, block.next[lane]
                 if leaving:
                     inside -= 1
-                    if by_bin is not None:
-                        reals[np.uint64(PAYOFF) + lane] = 0.0
                     continue
                 if used == POOL:
-                    draw_ahead(world, steps, draw(key, refills), scratch, by_bin)
+                    _draw_candidates(world, steps, draw(key, refills), block.pool)
                     refills, used = refills + 1, np.uint64(0)
-                if accepts(world, steps, scratch, lane, step, used):
-                    if by_path is not None:
-                        ended = end_leg(world, scratch, by_path, ended, lane, step)
-                    scatter(world, steps, scratch, lane, step, used, by_bin)
-                schedule(world, steps, scratch, lane, step, np.int64(bits[np.uint64(GAP) + used]))
+                if world.uniform or _accepts(world, steps, block, lane, step, used):
+                    observer.add_collision(world, block, lane, step, used)
+                    _scatter(world, steps, block, lane, step, used)
+                _schedule(world, steps, scratch, lane, step, np.int64(block.pool.gap[used]))
                 used += np.uint64(1)
             if inside == 0:
                 break
-            if ends is None and by_bin is None:
-                continue
-            if world.absorbs:
-                attenuate(world, steps, scratch, step, count)
-            if by_bin is not None:
-                slot = by_bin.table[(step - 1) * len(by_bin.table) // steps.total]
-                tally_bins(world, scratch, step, count, particles.masses[first:], slot)
-        if ends is not None:
-            record_block(world, steps, scratch, ends, first, count)
-        if by_path is not None:
-            if ends is not None:
-                for n in range(0, count, WIDTH):
-                    mass = load(particles.masses, first + n) * load(reals, SURVIVAL + n)
-                    worth = gather(by_path.payoffs, load(ends.places, first + n))
-                    store(reals, PAYOFF + n, worth * mass)
-            end_block(world, scratch, by_path, ended, count, steps.total)
-    if by_path is not None:
-        empty_queues(world, by_path)
+            observer.end_step(world, steps, block, step)
+        observer.end_block(world, steps, block)
 
 
 @inlined
-def _fetch_ahead(
-    world: World, particles: Particles, ends: Ends | None, by_path: PathTally | None, at: int
+def _gaps(steps: Steps, bits: Lanes) -> Lanes:
+    gaps = exponential(uniform(bits)) * (1 / steps.candidate_rate)
+    return to_index(smaller(gaps, float(steps.total)) + 1)
+
+
+@inlined
+def _set_out(
+    world: World, steps: Steps, particles: Particles, shift: np.uint64, scratch: Scratch
 ) -> None:
-    """Start fetching eight particles' ends, and the starts of eight in the next block."""
+    """First gaps are a Kronecker sequence under a random shift, like the launch directions."""
+    block, first = scratch.block, scratch.block.first
+    for n in range(0, block.count, WIDTH):
+        position = in_cell_units(world, load_vectors(world, particles.points, first + n))
+        direction = load_vectors(world, particles.directions, first + n)
+        for axis in range(len(world.axes)):
+            fraction = larger(position[axis] * (1 / world.cells[axis]), 0.0) + _NUDGE
+            if not world.periodic[axis]:
+                fraction = smaller(fraction, 1 - _NUDGE / 64)
+            store(block.origin[axis], n, to_fixed(fraction))
+            store(block.stride[axis], n, to_fixed(direction[axis] * pace(world, steps, axis)))
+        for axis in range(3):
+            store(block.direction[axis], n, direction[axis])
+        store(block.survival, n, broadcast(1.0))
+        store(block.exit, n, broadcast(np.inf))
+    for n in range(0, block.count, WIDTH):
+        numbers = to_index(lane_numbers() + (first + n))
+        store(block.entry, n, _gaps(steps, numbers * _SILVER + shift))
+    for n in range(block.count):
+        _schedule(world, steps, scratch, np.uint64(n), 0, np.int64(block.entry[n]))
+
+
+@inlined
+def _draw_candidates(world: World, steps: Steps, key: np.uint64, pool: Record) -> None:
+    streams = key + to_index(lane_numbers()) * GAMMA
+    for n in range(0, POOL, WIDTH):
+        store(pool.gap, n, _gaps(steps, draw(streams, n)))
+        store(pool.turn_bits, n, draw(streams, POOL + n))
+        first, second = uniform_pair(load(pool.turn_bits, n))
+        turn = turn_at(world, first, second)
+        for axis in range(3):
+            store(pool.turn[axis], n, turn[axis])
+        for axis in range(len(world.axes)):
+            store(pool.stride[axis], n, to_fixed(turn[axis] * pace(world, steps, axis)))
+        if not world.uniform:
+            store(pool.acceptance, n, uniform(draw(streams, 2 * POOL + n)))
+
+
+@inlined
+def _accepts(
+    world: World, steps: Steps, block: Record, lane: np.uint64, step: int, drawn: np.uint64
+) -> bool:
+    """Whether a particle's cell makes a collision of the candidate."""
+    cell = np.uint64(0)
     for axis in range(len(world.axes)):
-        offset = axis * len(particles.masses) + at
-        prefetch(particles.points, offset + BLOCK)
-        prefetch(particles.directions, offset + BLOCK)
-        if ends is not None:
-            if len(ends.points):
-                prefetch(ends.points, offset)
-            if len(ends.directions):
-                prefetch(ends.directions, offset)
-    if ends is not None:
-        prefetch(ends.places, at)
-    if by_path is not None:
-        prefetch(by_path.payoffs if ends is None else particles.masses, at + BLOCK)
+        cell = narrowed(world.cells, cell, axis, position_at(block, axis, lane, step))
+    return bool(block.pool.acceptance[drawn] < steps.acceptance[cell])
+
+
+@inlined
+def _column(rows: Array, n: np.uint64) -> Vector:
+    return broadcast(rows[0, n]), broadcast(rows[1, n]), broadcast(rows[2, n])
+
+
+@inlined
+def _scatter(
+    world: World, steps: Steps, block: Record, lane: np.uint64, step: int, drawn: np.uint64
+) -> None:
+    pool = block.pool
+    if world.anisotropy != 0:
+        turn = deflected(world, _column(block.direction, lane), _column(pool.turn, drawn))
+        for axis in range(len(world.axes)):
+            pool.turn[axis, drawn] = pick(turn[axis], 0)
+            pool.stride[axis, drawn] = to_fixed(pick(turn[axis], 0) * pace(world, steps, axis))
+    for axis in range(len(world.axes)):
+        stride = pool.stride[axis, drawn]
+        block.origin[axis, lane] += (block.stride[axis, lane] - stride) * np.uint64(step)
+        block.stride[axis, lane], block.direction[axis, lane] = stride, pool.turn[axis, drawn]
+
+
+@inlined
+def _schedule(
+    world: World, steps: Steps, scratch: Scratch, lane: np.uint64, step: int, gap: int
+) -> None:
+    """Enter a particle under its next candidate, or the first step at which it is outside."""
+    block, calendar = scratch
+    due, entry = min(step + gap, steps.total + 1), lane
+    if not (world.periodic[0] and world.periodic[1] and world.periodic[2]):
+        soonest, face = 1e18, -1
+        for axis in range(len(world.axes)):
+            move = block.direction[axis, lane] * pace(world, steps, axis)
+            if not world.periodic[axis] and move != 0:
+                fraction = to_fraction(position_at(block, axis, lane, step))
+                after = ((move > 0) + _NUDGE - fraction) / move
+                if after < soonest * _TIE:
+                    soonest, face = after, 2 * axis + (move > 0)
+        outside = step + max(int(np.ceil(soonest * _TIE)), 1)
+        if outside <= min(due, steps.total):
+            due, entry = outside, lane + LEAVING
+            block.exit[lane] = min(max(step + soonest, outside - 1 + 2e-6), outside)
+            block.face[lane] = face
+    block.next[lane] = calendar[np.uint64(due)]
+    calendar[np.uint64(due)] = entry

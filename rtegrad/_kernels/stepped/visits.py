@@ -8,153 +8,273 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtegrad._kernels.compiling import called, inlined
+from rtegrad._kernels.compiling import called, inlined, with_methods
 from rtegrad._kernels.simd.lanes import (
     WIDTH,
+    Lanes,
     absolute,
-    aligned,
     bits_of,
     broadcast,
     floor,
+    gather,
+    lane_bits,
     lane_numbers,
     load,
+    prefetch,
     store,
     to_index,
     to_real,
+    where,
 )
 from rtegrad._kernels.stepped.block import (
     BLOCK,
-    EXIT,
-    ORIGIN,
-    PAYOFF,
-    ROW,
-    SINCE,
-    STRIDE,
-    Scratch,
-    cells_along,
+    Integers,
+    Record,
+    Steps,
+    cells_at,
+    layout,
+    positions_at,
+    zeroed_records,
 )
-from rtegrad._kernels.stepped.walk import LEFT, LEGS, PACE, PLACE, QUEUE, WORTH, walk
-from rtegrad._kernels.world import World, smaller
+from rtegrad._kernels.stepped.observers import Recorder
+from rtegrad._kernels.world import World, larger, smaller
 from rtegrad._model.arrays import Array
 
-_QUEUES, _SORTED = 32, 128
 # Up to this many collisions a particle, on average, a block's legs can all wait for its end: the
 # chance that they overflow twice that room is below 1e-300.
 FEW_COLLISIONS = 2
-_ENDED = 2 * FEW_COLLISIONS * BLOCK
-_FILLED = _QUEUES * QUEUE
-# Offsets of the rows of the legs that have just ended. A vector takes three.
-_APART = _ENDED + WIDTH
-_FROM, _UNTIL, _LANE, _CLASS, _ORIGIN, _STRIDE = (
-    _FILLED + _QUEUES + _APART * row for row in (0, 1, 2, 3, 4, 7)
+_ROOM = 2 * FEW_COLLISIONS * BLOCK
+_ROW = _ROOM + WIDTH  # rows a power of two apart would share cache sets
+_QUEUES, _QUEUE_LENGTH, _SORTED = 32, 32, 128
+_COLUMNS = 2  # neighbours tally in different ones, so that neither waits for the other
+_ENDED_LEGS = layout(
+    origin=(np.uint64, (3, _ROW)),
+    stride=(np.uint64, (3, _ROW)),
+    since=(np.uint64, _ROW),
+    until=(np.uint64, _ROW),
+    lane=(np.uint64, _ROW),
+    steps=(float, _ROW),  # `_sort` works out these three
+    last_cell=(np.uint64, _ROW),
+    queue=(np.uint64, _ROW),
+    last_collision=(np.uint64, BLOCK),  # of each particle: the step at which its open leg began
+    count=np.uint64,
+)
+_QUEUE = layout(
+    origin=(np.uint64, (3, _QUEUE_LENGTH)),
+    stride=(np.uint64, (3, _QUEUE_LENGTH)),
+    steps=(float, _QUEUE_LENGTH),
+    payoff=(float, _QUEUE_LENGTH),
+    entry=(np.uint64, WIDTH),  # these two take lanes apart
+    amount=(float, WIDTH),
+    count=np.uint64,
+    padding=(np.uint64, WIDTH - 1),  # to an odd number of cache lines
 )
 
 
-class PathTally(NamedTuple):
+class LegTally(NamedTuple):
     """The payoffs of the steps and of the collisions in each cell."""
 
-    payoffs: Array  # of each particle in a replay, or else of a unit of mass in each place
-    visits: Array  # (cells * COLUMNS,)
+    visits: Array  # (cells, _COLUMNS), flat
     collisions: Array
-    reals: Array  # the queues, which `march` leaves empty
-    bits: Array  # the same memory
+    ended: Record  # `march` leaves these two empty
+    queues: Array
 
 
-def new_queues() -> tuple[Array, Array]:
-    reals = aligned(_STRIDE + 3 * _APART)
-    reals[:_FROM] = 0
-    return reals, reals.view(np.uint64)
+def new_tally(cells: int) -> LegTally:
+    ended, queues = zeroed_records(_ENDED_LEGS, 1)[0], zeroed_records(_QUEUE, _QUEUES)
+    return LegTally(np.zeros(cells * _COLUMNS), np.zeros(cells), ended, queues)
+
+
+@with_methods
+class Replay(NamedTuple):
+    """The observer that tallies paths whose payoffs are known from a first pass."""
+
+    tally: LegTally
+    payoffs: Array
+
+    def fetch_ahead(self, world: World, at: int) -> None:
+        prefetch(self.payoffs, at + BLOCK)
+
+    def add_collision(self, world: World, block: Record, lane: int, step: int, drawn: int) -> None:
+        _end_leg(world, block, self.tally, lane, step)
+        if self.tally.ended.count == _ROOM:
+            _sort(world.axes, world.cells, self.tally, self.payoffs[block.first :], True)
+
+    def end_step(self, world: World, steps: Steps, block: Record, step: int) -> None:
+        """The payoffs already allow for absorption."""
+
+    def end_block(self, world: World, steps: Steps, block: Record) -> None:
+        _queue_block(world, steps, block, self.tally, self.payoffs[block.first :])
+        if block.first + block.count == len(self.payoffs):
+            _empty_queues(world, self.tally)
+
+
+@with_methods
+class OnePass(NamedTuple):
+    """The observer that records the ends and tallies the paths at once. Collisions must be few."""
+
+    tally: LegTally
+    recorder: Recorder
+    masses: Array
+    table: Array  # the payoff of a unit of mass in each place
+
+    def fetch_ahead(self, world: World, at: int) -> None:
+        self.recorder.fetch_ahead(world, at)
+        prefetch(self.masses, at + BLOCK)
+
+    def add_collision(self, world: World, block: Record, lane: int, step: int, drawn: int) -> None:
+        if self.tally.ended.count < _ROOM:
+            _end_leg(world, block, self.tally, lane, step)
+
+    def end_step(self, world: World, steps: Steps, block: Record, step: int) -> None:
+        self.recorder.end_step(world, steps, block, step)
+
+    def end_block(self, world: World, steps: Steps, block: Record) -> None:
+        self.recorder.end_block(world, steps, block)
+        for n in range(0, block.count, WIDTH):
+            mass = load(self.masses, block.first + n) * load(block.survival, n)
+            places = load(self.recorder.ends.places, block.first + n)
+            store(block.payoff, n, gather(self.table, places) * mass)
+        _queue_block(world, steps, block, self.tally, block.payoff[:])
+        if block.first + block.count == len(self.masses):
+            _empty_queues(world, self.tally)
 
 
 @inlined
-def end_leg(
-    world: World, scratch: Scratch, tally: PathTally, ended: int, lane: np.uint64, step: int
-) -> int:
-    """Note the leg that a collision ends. Takes and returns the number of legs noted."""
-    bits = scratch.bits
-    at = np.uint64(ended)
-    tally.bits[np.uint64(_FROM) + at] = bits[np.uint64(SINCE) + lane]
-    tally.bits[np.uint64(_UNTIL) + at] = bits[np.uint64(SINCE) + lane] = step
-    tally.bits[np.uint64(_LANE) + at] = lane
+def _end_leg(world: World, block: Record, tally: LegTally, lane: int, step: int) -> None:
+    ended, at = tally.ended, tally.ended.count
+    ended.since[at], ended.until[at], ended.lane[at] = ended.last_collision[lane], step, lane
+    ended.last_collision[lane], ended.count = step, at + np.uint64(1)
     for axis in range(len(world.axes)):
-        source, target = np.uint64(axis * ROW) + lane, np.uint64(axis * _APART) + at
-        tally.bits[np.uint64(_ORIGIN) + target] = bits[np.uint64(ORIGIN) + source]
-        tally.bits[np.uint64(_STRIDE) + target] = bits[np.uint64(STRIDE) + source]
-    if ended + 1 < _ENDED:
-        return ended + 1
-    _sort(world.axes, world.cells, tally, scratch.reals, _ENDED, True)
-    return 0
+        ended.origin[axis, at] = block.origin[axis, lane]
+        ended.stride[axis, at] = block.stride[axis, lane]
 
 
 @inlined
-def end_block(
-    world: World, scratch: Scratch, tally: PathTally, ended: int, count: int, total: int
+def _queue_block(
+    world: World, steps: Steps, block: Record, tally: LegTally, payoffs: Array
 ) -> None:
-    """Queue the legs that were noted, and each particle's last."""
-    bits, reals, _ = scratch
-    _sort(world.axes, world.cells, tally, reals, ended, True)
-    for first in range(0, count, _SORTED):
-        size = min(_SORTED, count - first)
+    """Queue the legs that collisions ended, and then each particle's last."""
+    ended = tally.ended
+    _sort(world.axes, world.cells, tally, payoffs, True)
+    for first in range(0, block.count, _SORTED):
+        ended.count = size = min(_SORTED, block.count - first)
         for n in range(0, size, WIDTH):
-            inside = smaller(-1 - floor(0 - load(reals, EXIT + first + n)), float(total))
-            store(tally.bits, _FROM + n, load(bits, SINCE + first + n))
-            store(tally.bits, _UNTIL + n, to_index(inside))
-            store(tally.bits, _LANE + n, to_index(lane_numbers() + (first + n)))
+            inside = smaller(-1 - floor(0 - load(block.exit, first + n)), float(steps.total))
+            store(ended.since, n, load(ended.last_collision, first + n))
+            store(ended.last_collision, first + n, broadcast(np.uint64(0)))
+            store(ended.until, n, to_index(inside))
+            store(ended.lane, n, to_index(lane_numbers() + (first + n)))
             for axis in range(len(world.axes)):
-                source, target = axis * ROW + first + n, axis * _APART + n
-                store(tally.bits, _ORIGIN + target, load(bits, ORIGIN + source))
-                store(tally.bits, _STRIDE + target, load(bits, STRIDE + source))
-        _sort(world.axes, world.cells, tally, reals, size, False)
+                store(ended.origin[axis], n, load(block.origin[axis], first + n))
+                store(ended.stride[axis], n, load(block.stride[axis], first + n))
+        _sort(world.axes, world.cells, tally, payoffs, False)
 
 
 @inlined
-def empty_queues(world: World, tally: PathTally) -> None:
-    for queue in range(_QUEUES):
-        if tally.bits[_FILLED + queue]:
-            walk(world.axes, world.cells, tally.reals, tally.bits, tally.visits, queue * QUEUE)
-            tally.bits[_FILLED + queue] = 0
+def _empty_queues(world: World, tally: LegTally) -> None:
+    for number in range(_QUEUES):
+        if tally.queues[number].count:
+            _walk(world.axes, world.cells, tally.queues[number], tally.visits)
 
 
 @called
-def _sort(
-    axes: tuple[int, ...],
-    cells: tuple[int, ...],
-    tally: PathTally,
-    block: Array,
-    count: int,
-    collided: bool,
-) -> None:
-    """Move ended legs to their queues. Their addresses come first, so that no store waits."""
-    _, visits, collisions, reals, bits = tally
-    for n in range(0, count, WIDTH):
-        since, until = load(bits, _FROM + n), load(bits, _UNTIL + n)
-        speed, cell = broadcast(0.0), cells_along(axes, cells, bits, _ORIGIN + n, _APART, until)
+def _sort(axes: Integers, cells: Integers, tally: LegTally, payoffs: Array, collided: bool) -> None:
+    """Move the ended legs to their queues. Their addresses come first, so that no store waits."""
+    visits, collisions, ended, queues = tally
+    for n in range(0, np.int64(ended.count), WIDTH):
+        since, until, speed = load(ended.since, n), load(ended.until, n), broadcast(0.0)
+        store(ended.last_cell, n, cells_at(axes, cells, ended, n, until))
         for axis in range(len(axes)):
-            row = axis * _APART + n
-            origin, stride = load(bits, _ORIGIN + row), load(bits, _STRIDE + row)
-            speed += absolute(to_real(stride)) * (cells[axis] * 2.0**-64)
-            store(bits, _ORIGIN + row, origin + stride * (since + np.uint64(1)))
-        left = to_real(until - since)
+            speed += absolute(to_real(load(ended.stride[axis], n))) * (cells[axis] * 2.0**-64)
+            store(ended.origin[axis], n, positions_at(ended, axis, n, since + np.uint64(1)))
+        steps = to_real(until - since)
         # Four queues an octave of the cells visited.
-        visited = smaller(1 + left * speed, 2.0 ** (_QUEUES // 4) - 1)
-        store(bits, _CLASS + n, (bits_of(visited) >> np.uint64(50)) - np.uint64(4 * 1023))
-        store(reals, _FROM + n, left)
-        store(bits, _UNTIL + n, cell)
-    for n in range(np.uint64(count)):
-        worth = block[np.uint64(PAYOFF) + bits[np.uint64(_LANE) + n]]
-        queue = bits[np.uint64(_CLASS) + n]
-        if worth == 0:
+        visited = smaller(1 + steps * speed, 2.0 ** (_QUEUES // 4) - 1)
+        store(ended.queue, n, (bits_of(visited) >> np.uint64(50)) - np.uint64(4 * 1023))
+        store(ended.steps, n, steps)
+    for leg in range(ended.count):
+        payoff, queue = payoffs[ended.lane[leg]], queues[ended.queue[leg]]
+        if payoff == 0:
             continue
         if collided:
-            collisions[bits[np.uint64(_UNTIL) + n]] += worth
-        start, filled = queue * np.uint64(QUEUE), bits[np.uint64(_FILLED) + queue]
-        bits[np.uint64(_FILLED) + queue] = (filled + np.uint64(1)) % np.uint64(LEGS)
-        at = start + filled
-        reals[np.uint64(LEFT) + at] = reals[np.uint64(_FROM) + n]
-        reals[np.uint64(WORTH) + at] = worth
+            collisions[ended.last_cell[leg]] += payoff
+        at = queue.count
+        queue.steps[at], queue.payoff[at], queue.count = ended.steps[leg], payoff, at + np.uint64(1)
         for axis in range(len(axes)):
-            source, target = np.uint64(axis * _APART) + n, np.uint64(axis * LEGS) + at
-            bits[np.uint64(PLACE) + target] = bits[np.uint64(_ORIGIN) + source]
-            bits[np.uint64(PACE) + target] = bits[np.uint64(_STRIDE) + source]
-        if filled == LEGS - 1:
-            walk(axes, cells, reals, bits, visits, np.int64(start))
+            queue.origin[axis, at] = ended.origin[axis, leg]
+            queue.stride[axis, at] = ended.stride[axis, leg]
+        if at == _QUEUE_LENGTH - 1:
+            _walk(axes, cells, queue, visits)
+    ended.count = 0
+
+
+class _Line(NamedTuple):
+    """The legs' progress along one axis. Cells are given as their share of the tally's index."""
+
+    due: Lanes  # the step, with its fraction, at which the next face is crossed
+    cell: Lanes
+    interval: Lanes  # steps from one face to the next
+    onward: Lanes
+    last: Lanes  # the cell after which the axis wraps
+    first: Lanes
+
+
+@called
+def _walk(axes: Integers, cells: Integers, queue: Record, visits: Array) -> None:
+    """Count the steps that a queue's legs spend in each cell, a stay at a time, and empty it."""
+    queue.count = 0
+    for n in range(0, _QUEUE_LENGTH, WIDTH):
+        steps, payoff, done = load(queue.steps, n), load(queue.payoff, n), broadcast(0.0)
+        store(queue.steps, n, done)
+        x = _line(cells, queue, n, 0, _COLUMNS * cells[2] * cells[1])
+        y = _line(cells, queue, n, 1, _COLUMNS * cells[2]) if len(axes) > 1 else x
+        z = _line(cells, queue, n, 2, _COLUMNS) if len(axes) > 2 else y
+        if lane_bits((x.interval < 1) | (y.interval < 1) | (z.interval < 1)):
+            # Faces come faster than steps, so count the steps.
+            while lane_bits(done < steps):
+                entries = cells_at(axes, cells, queue, n, to_index(done)) * np.uint64(_COLUMNS)
+                _add(queue, visits, entries, where(done < steps, payoff, 0.0))
+                done += 1
+        while lane_bits(done < steps):
+            due, index = x.due, x.cell
+            if len(axes) > 1:
+                due, index = smaller(due, y.due), index + y.cell
+            if len(axes) > 2:
+                due, index = smaller(due, z.due), index + z.cell
+            until = smaller(floor(due) + 1, steps)
+            _add(queue, visits, to_index(index), (until - done) * payoff)
+            x, y, z, done = _crossed(x, due), _crossed(y, due), _crossed(z, due), until
+
+
+@inlined
+def _line(cells: Integers, queue: Record, n: int, axis: int, apart: int) -> _Line:
+    count = cells[axis]
+    speed = to_real(load(queue.stride[axis], n)) * (count * 2.0**-64)
+    position = to_real(load(queue.origin[axis], n) >> np.uint64(32)) * (count * 2.0**-32)
+    cell, backward, top = floor(position), speed < 0, float((count - 1) * apart)
+    interval = 1 / larger(absolute(speed), 1e-100)
+    return _Line(
+        where(backward, position - cell, cell + 1 - position) * interval,
+        cell * apart,
+        interval,
+        where(backward, -float(apart), float(apart)),
+        where(backward, 0.0, top),
+        where(backward, top, 0.0),
+    )
+
+
+@inlined
+def _crossed(line: _Line, now: Lanes) -> _Line:
+    due, cell, interval, onward, last, first = line
+    crosses, beyond = due <= now, where(cell == last, first, cell + onward)
+    due, cell = where(crosses, due + interval, due), where(crosses, beyond, cell)
+    return _Line(due, cell, interval, onward, last, first)
+
+
+@inlined
+def _add(queue: Record, visits: Array, entries: Lanes, amounts: Lanes) -> None:
+    store(queue.entry, 0, entries)
+    store(queue.amount, 0, amounts)
+    for lane in range(WIDTH):
+        visits[queue.entry[lane] + np.uint64(lane % _COLUMNS)] += queue.amount[lane]

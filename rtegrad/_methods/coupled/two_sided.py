@@ -102,11 +102,8 @@ class TwoSided(Estimator):
     ) -> Iterator[tuple[Array, Ends, Ends]]:
         """Batch by batch: the points' cells, and the ends. The next batch overwrites them."""
         paths = WIDTH * repeats
-        batch, key, draws = (
-            max(self.batch // paths, 1),
-            points.shared_keys(2)[1],
-            fans.new_draws(),
-        )
+        batch = max(self.batch // paths, 1)
+        key, collisions = points.shared_keys(2)[1], fans.new_collisions()
         variances["counts"] += np.diff(np.clip(edges, points.start, points.stop))
         dimension, cells = self.grid.dimension, np.empty(0, np.int64)
         for first in range(points.start, points.stop, batch):
@@ -115,6 +112,7 @@ class TwoSided(Estimator):
                 cells = np.empty(count, np.int64)
                 backward = Ends.empty(dimension, count * paths, self.backward_parts)
                 forward = Ends.empty(dimension, count * paths * both_ways, self.scored_parts)
-            samples = fans.Samples(self.sobol, edges, first, repeats, cells, variances["work"])
-            fans.trace_fans(self.world, samples, key, draws, backward, forward)
+            cell, work = int(edges.searchsorted(first, "right")) - 1, variances["work"]
+            samples = fans.Samples(self.sobol, edges, first, cell, both_ways, repeats, cells, work)
+            fans.trace_fans(self.world, samples, key, collisions, backward, forward)
             yield cells, backward, forward

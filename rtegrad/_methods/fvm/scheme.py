@@ -7,11 +7,12 @@ forward Euler at degree 1, and the usual Runge-Kutta methods at degrees 3 and 4.
 import math
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 
 from rtegrad._kernels.simd.lanes import WIDTH, aligned
-from rtegrad._kernels.stencil import Operator, apply_operator
+from rtegrad._kernels.stencil import Gradients, NoGradients, Operator, apply_operator
 from rtegrad._methods.fvm.advection import rates_of_change
 from rtegrad._methods.fvm.ordinates import (
     Ordinates,
@@ -118,35 +119,34 @@ class Discretization:
         """What A is applied to in a step, last first. That last one is the step's mean state."""
         stages = [state]
         for divisor in range(self._degree, 1, -1):
-            stages.insert(0, self._apply(self._operator, self.step / divisor, stages[0], state))
+            stages.insert(0, self._forward(self.step / divisor, stages[0], state))
         return stages
 
     def advance(self, state: Array) -> tuple[Array, Array]:
         """The next state, and the mean state over the step."""
         mean = self.stages(state)[0]
-        return self._apply(self._operator, self.step, mean, state), mean
+        return self._forward(self.step, mean, state), mean
 
     def adjoint_step(self, adjoint: Array, state: Array, source: Array | None) -> Array:
         """The transpose of the step from `state`; `source` is the adjoint of its mean state."""
         total, term = adjoint.copy(), adjoint
         for divisor, stage in enumerate(self.stages(state), 1):
-            term = self._apply(self._transpose, self.step / divisor, term, source, stage)
+            observer = Gradients(stage, self.gradients)
+            term = self._apply(self._transpose, self.step / divisor, term, source, observer)
             total += term
             source = None
         return total
 
+    def _forward(self, step: float, state: Array, base: Array) -> Array:
+        return self._apply(self._operator, step, state, base, NoGradients())
+
     def _apply(
-        self,
-        operator: Operator,
-        step: float,
-        state: Array,
-        base: Array | None,
-        partner: Array | None = None,
+        self, operator: Operator, step: float, state: Array, base: Array | None, observer: Any
     ) -> Array:
         out = aligned(*state.shape)
 
         def on_slab(start: int, stop: int) -> None:
-            apply_operator(operator, step, state, base, out, partner, self.gradients, start, stop)
+            apply_operator(operator, step, state, base, out, observer, start, stop)
 
         edges = self._slab_edges
         others = self._pool.map(on_slab, edges[1:-1], edges[2:]) if len(edges) > 2 else ()

@@ -1,13 +1,9 @@
 """P-DTO (the paper's Algorithm 3)."""
 
-from functools import partial
-
 import numpy as np
 
-from rtegrad._kernels.stepped import block as step_block
-from rtegrad._kernels.stepped import stepping
-from rtegrad._kernels.stepped import visits as step_visits
-from rtegrad._kernels.stepped import walk as step_walk
+from rtegrad._kernels.stepped import visits
+from rtegrad._kernels.world import Ends, Particles
 from rtegrad._methods.estimate import Request
 from rtegrad._methods.paper.stepped import Stepped, SteppedMethod
 from rtegrad._methods.particles.estimator import NO_PAYOFFS
@@ -24,30 +20,30 @@ class Pdto(Stepped):
     misfit_paths = 0.25  # the score's own noise far outweighs the misfit's
 
     def differentiate(self, allocation: Array | None, table: Array, chunk: Chunk) -> Sums:
-        sums, size, scratch = self.new_sums(), self.grid.size, step_block.own_scratch(self.steps)
-        visits, collisions = np.zeros(size * step_walk.COLUMNS), np.zeros(size)
-        queues = step_visits.new_queues()
-        thin = self.steps.candidate_rate * self.steps.total <= step_visits.FEW_COLLISIONS
+        sums, tally = self.new_sums(), visits.new_tally(self.grid.size)
+
+        def in_one_pass(particles: Particles, key: np.uint64) -> Ends:
+            recorder = self.new_recorder(particles)
+            self.march(particles, key, visits.OnePass(tally, recorder, particles.masses, table))
+            return recorder.ends
+
+        thin = self.steps.candidate_rate * self.steps.total <= visits.FEW_COLLISIONS
         if thin and self.measurement.is_density:
             # The kernel can look the payoffs up itself, which saves the replay.
-            tally = step_visits.PathTally(table, visits, collisions, *queues)
-            for _ in self.sweep(
-                sums, NO_PAYOFFS, chunk, propagate=partial(self.propagate, tally=tally)
-            ):
+            for _ in self.sweep(sums, NO_PAYOFFS, chunk, propagate=in_one_pass):
                 pass
         else:
             for particles, key, _, payoffs in self.sweep(sums, table, chunk):
-                tally = step_visits.PathTally(payoffs, visits, collisions, *queues)
-                stepping.march(self.world, self.steps, particles, key, scratch, None, tally, None)
-        return sums | {"visits": visits, "collisions": collisions}
+                self.march(particles, key, visits.Replay(tally, payoffs))
+        return sums | {"visits": tally.visits, "collisions": tally.collisions}
 
     def gradient_replicates(self, sums: list[Sums], counts: Array) -> Array:
         columns = np.array([one["visits"] for one in sums]).reshape(len(sums), self.grid.size, -1)
-        visits, gains = np.einsum("ijk->ij", columns), np.array([one["collisions"] for one in sums])
+        losses, gains = np.einsum("ijk->ij", columns), np.array([one["collisions"] for one in sums])
         # A step scores -1, or alpha / (1 - alpha) = 1 / (1 - alpha) - 1 on a collision.
         chance = -np.expm1(-self.world.sigma * self.steps.length)
         np.divide(gains, chance, out=gains, where=gains != 0)
-        gradients = np.stack([gains - visits, -visits][: self.coefficients], axis=1)
+        gradients = np.stack([gains - losses, -losses][: self.coefficients], axis=1)
         return gradients * (self.steps.length / self.grid.cell_volume / counts[:, None, None])
 
     def warnings(self, samples: int) -> list[str]:

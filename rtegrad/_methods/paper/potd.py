@@ -6,8 +6,7 @@ from functools import partial
 import numpy as np
 
 from rtegrad._kernels import tallies
-from rtegrad._kernels.stepped import block as step_block
-from rtegrad._kernels.stepped import stepping
+from rtegrad._kernels.stepped.observers import BinTally
 from rtegrad._kernels.world import World
 from rtegrad._methods.estimate import Request
 from rtegrad._methods.paper.stepped import Stepped, SteppedMethod
@@ -53,14 +52,14 @@ class Potd(Stepped):
         self.table_shape = table_shape(problem, particles)
 
     def differentiate(self, allocation: Array | None, table: Array, chunk: Chunk) -> Sums:
-        sums, scratch = self.new_sums(), step_block.own_scratch(self.steps)
+        sums = self.new_sums()
         slots, bins, cells, _ = self.table_shape
         binned = sums["table"] = np.zeros((slots, bins * cells, 2))
         bands, sectors = (*velocity.bin_shape(self.grid.dimension, bins), 1)[:2]
         for particles, key, _, payoffs in self.sweep(sums, table, chunk):
             first_bins = velocity.bin_index(particles.directions, bins)
-            tally = step_block.BinTally(payoffs, first_bins, (bands, sectors), binned)
-            stepping.march(self.world, self.steps, particles, key, scratch, None, None, tally)
+            tally = BinTally(particles.masses, payoffs, first_bins, (bands, sectors), binned)
+            self.march(particles, key, tally)
         return sums
 
     def gradient_replicates(self, sums: list[Sums], counts: Array) -> Array:

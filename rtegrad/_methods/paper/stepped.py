@@ -1,10 +1,12 @@
 """The paper's forward solver (Algorithm 1)."""
 
+from typing import Any
+
 import numpy as np
 
-from rtegrad._kernels.stepped import block as step_block
-from rtegrad._kernels.stepped import stepping
-from rtegrad._kernels.stepped import visits as step_visits
+from rtegrad._kernels.stepped.block import build_steps, own_scratch
+from rtegrad._kernels.stepped.observers import Recorder
+from rtegrad._kernels.stepped.stepping import march
 from rtegrad._kernels.world import Ends, Particles, World
 from rtegrad._methods.method import ANISOTROPY, SPOTS
 from rtegrad._methods.particles.estimator import BATCH_SECONDS, LARGEST_BATCH, Estimator
@@ -19,18 +21,21 @@ _COARSE_STEP_DEPTH = 0.2
 class Stepped(Estimator):
     def __init__(self, problem: Problem, experiment: Experiment, world: World) -> None:
         super().__init__(problem, experiment, world)
-        self.steps = step_block.build_steps(world, problem.steps)
+        self.steps = build_steps(world, problem.steps)
         candidates = problem.steps * min(self.steps.candidate_rate, 1.0)
         self.path_seconds = 25e-9 + 8e-9 * candidates + 0.3e-9 * problem.steps
         self.batch = int(min(max(BATCH_SECONDS / self.path_seconds, 4), LARGEST_BATCH))
 
-    def propagate(
-        self, particles: Particles, key: np.uint64, tally: step_visits.PathTally | None = None
-    ) -> Ends:
-        ends = Ends.empty(self.grid.dimension, len(particles.masses), self.scored_parts)
-        scratch = step_block.own_scratch(self.steps)
-        stepping.march(self.world, self.steps, particles, key, scratch, ends, tally, None)
-        return ends
+    def march(self, particles: Particles, key: np.uint64, observer: Any) -> None:
+        march(self.world, self.steps, particles, key, own_scratch(self.steps), observer)
+
+    def new_recorder(self, particles: Particles) -> Recorder:
+        return Recorder(Ends.empty(self.grid.dimension, len(particles.masses), self.scored_parts))
+
+    def propagate(self, particles: Particles, key: np.uint64) -> Ends:
+        recorder = self.new_recorder(particles)
+        self.march(particles, key, recorder)
+        return recorder.ends
 
     def notes(self) -> list[str]:
         return ["Time is stepped: the error bars leave out a bias of first order in time.step."]
