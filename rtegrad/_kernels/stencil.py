@@ -12,8 +12,7 @@ from rtegrad._model.arrays import Array
 class Operator(NamedTuple):
     """Advection has one row for each index along each axis, the axes end to end."""
 
-    cells: tuple[int, int, int]
-    dimension: int
+    rows: Array  # (cells, dimension)
     row_starts: Array  # each row's taps
     offsets: Array  # from a cell to its tap's cell
     coefficients: Array  # (taps, velocities)
@@ -61,10 +60,8 @@ def apply_operator(
     stop: int,
 ) -> None:
     """out = base + step * A state, on the cells from `start` to `stop`."""
-    nx, ny, nz = operator.cells
     velocities, weights, starts = state.shape[1], operator.weights, operator.row_starts
-    column, iz = divmod(start, nz)
-    ix, iy = divmod(column, ny)
+    coefficients = operator.coefficients
     for cell in range(start, stop):
         here = cell * velocities
         mean = scattered = kept = broadcast(0.0)
@@ -72,29 +69,23 @@ def apply_operator(
             for v in range(0, velocities, WIDTH):
                 mean += load(weights, v) * load(state, here + v)
             mean = broadcast(total_of(mean))
-        rows = (ix, nx + iy, nx + ny + iz)
         for v in range(0, velocities, WIDTH):
             own = load(state, here + v)
             collision = mean - own + _scattered_in(operator, state, cell, v)
             weighted = load(weights, v) * observer.partner_at(here + v)
             scattered, kept = scattered + weighted * collision, kept + weighted * own
             change = operator.sigma[cell] * collision - operator.absorption[cell] * own
-            for axis in range(operator.dimension):
-                flow = broadcast(0.0)
-                for tap in range(starts[rows[axis]], starts[rows[axis] + 1]):
+            for axis in range(operator.rows.shape[1]):
+                flow, row = broadcast(0.0), operator.rows[np.uint64(cell), axis]
+                for tap in range(starts[row], starts[row + np.uint32(1)]):
                     neighbour = (cell + operator.offsets[np.uint64(tap)]) * velocities + v
-                    flow += load(operator.coefficients[np.uint64(tap)], v) * load(state, neighbour)
+                    flow += load(coefficients, tap * velocities + v) * load(state, neighbour)
                 change += flow
             if base is None:
                 store(out, here + v, step * change)
             else:
                 store(out, here + v, step * change + load(base, here + v))
         observer.add_products(cell, step, scattered, kept)
-        iz += 1
-        if iz == nz:
-            iy, iz = iy + 1, 0
-            if iy == ny:
-                ix, iy = ix + 1, 0
 
 
 @inlined

@@ -35,10 +35,9 @@ def layout(**fields: Any) -> np.dtype:
     return np.dtype(list(fields.items()), align=True)
 
 
-def zeroed_records(dtype: np.dtype, count: int) -> Array:
-    memory = aligned(count * dtype.itemsize // 8)
-    memory[:] = 0
-    return memory.view(dtype)
+def empty_records(dtype: np.dtype, count: int) -> Array:
+    """Kernels take even one record in an array, since Numba is slow to unbox a bare one."""
+    return aligned(count * dtype.itemsize // 8).view(dtype)
 
 
 _CANDIDATES = layout(  # for collisions; they are drawn ahead, many at a time
@@ -56,9 +55,12 @@ _BLOCK = layout(
     exit=(float, _ROW),  # the step, with its fraction, at which a particle leaves the box
     face=(float, _ROW),
     next=(np.uint64, _ROW),  # in the calendar's list
-    entry=(np.uint64, _ROW),  # these three hold results from one loop to the next
+    entry=(np.uint64, _ROW),  # first gaps, and later places in P-OTD's table
+    payoff=(float, _ROW),  # from here to `end`, the rows are for observers
     mass=(float, _ROW),
-    payoff=(float, _ROW),
+    bin=(np.uint64, _ROW),
+    since=(np.uint64, _ROW),  # the step of the last collision
+    end=(float, (3, WIDTH)),  # of eight paths, in cell units
     pool=_CANDIDATES,
     first=np.int64,  # of the batch's particles
     count=np.int64,
@@ -73,11 +75,6 @@ class Steps(NamedTuple):
     survival: Array  # of one step, in each cell
 
 
-class Scratch(NamedTuple):
-    block: Record
-    calendar: Array  # the first particle of each step's list
-
-
 def build_steps(world: World, total: int) -> Steps:
     length = world.length / total
     rate = max(float(world.sigma.max()) * length, 1e-300)
@@ -85,13 +82,16 @@ def build_steps(world: World, total: int) -> Steps:
     return Steps(total, length, rate, acceptance, np.exp(-world.absorption * length))
 
 
-def own_scratch(steps: Steps) -> Scratch:
-    """This thread's scratch. A kernel leaves it ready for the next."""
-    scratch: Scratch | None = getattr(_this_thread, "scratch", None)
-    if scratch is None or len(scratch.calendar) != steps.total + 2:
-        block = zeroed_records(_BLOCK, 1)[0]
-        scratch = _this_thread.scratch = Scratch(block, np.full(steps.total + 2, NOBODY))
-    return scratch
+def own_scratch(steps: Steps) -> tuple[Array, Array]:
+    """This thread's block, and its calendar: the first particle of each step's list.
+
+    A kernel leaves them ready for the next.
+    """
+    if len(getattr(_this_thread, "calendar", ())) != steps.total + 2:
+        _this_thread.block = empty_records(_BLOCK, 1)
+        _this_thread.block.view(float)[:] = 0  # stray bits in unused lanes slow the arithmetic
+        _this_thread.calendar = np.full(steps.total + 2, NOBODY)
+    return _this_thread.block, _this_thread.calendar
 
 
 @inlined

@@ -7,7 +7,6 @@ import numpy as np
 from rtegrad._kernels.compiling import inlined, with_methods
 from rtegrad._kernels.simd.lanes import (
     WIDTH,
-    Lanes,
     add_pair,
     floor,
     gather,
@@ -29,6 +28,9 @@ class Recorder(NamedTuple):
 
     ends: Ends
 
+    def start_block(self, block: Record) -> None:
+        """Hears that a block has set out."""
+
     def fetch_ahead(self, world: World, at: int) -> None:
         """Start fetching what eight particles of this block, or of the next, will need."""
         for axis in range(len(world.axes)):
@@ -49,16 +51,14 @@ class Recorder(NamedTuple):
             left = load(block.exit, n) <= steps.total
             when = smaller(load(block.exit, n), float(steps.total))
             last = where(left, larger(floor(when - 1e-6), 0.0), when)  # a step that is still inside
-            position = (
-                _end_coordinate(world, steps, block, 0, n, last, when),
-                _end_coordinate(world, steps, block, 1, n, last, when),
-                _end_coordinate(world, steps, block, 2, n, last, when),
-            )
+            for axis in range(len(world.axes)):
+                fraction = to_fraction(positions_at(block, axis, n, to_index(last)))
+                move = load(block.direction[axis], n) * pace(world, steps, axis)
+                store(block.end[axis], 0, (fraction + (when - last) * move) * world.cells[axis])
+            position, at = load_vectors(world, block.end, 0), block.first + n
             direction, length = load_vectors(world, block.direction, n), when * steps.length
             survival, face = load(block.survival, n), where(left, load(block.face, n), -1.0)
-            record_ends(
-                world, self.ends, block.first + n, position, direction, survival, length, face
-            )
+            record_ends(world, self.ends, at, position, direction, survival, length, face)
 
 
 @with_methods
@@ -67,21 +67,22 @@ class BinTally(NamedTuple):
 
     masses: Array
     payoffs: Array
-    bins: Array  # each particle's; collisions change them
+    first_bins: Array
     bin_shape: tuple[int, int]
     table: Array  # (slots, bins * cells, 2)
+
+    def start_block(self, block: Record) -> None:
+        for n in range(0, block.count, WIDTH):
+            store(block.payoff, n, load(self.payoffs, block.first + n))
+            store(block.bin, n, load(self.first_bins, block.first + n))
 
     def fetch_ahead(self, world: World, at: int) -> None:
         """The table takes far longer than any wait for the particles."""
 
     def add_collision(self, world: World, block: Record, lane: int, step: int, drawn: int) -> None:
-        (bands, sectors), (first, second) = (
-            self.bin_shape,
-            uniform_pair(block.pool.turn_bits[drawn]),
-        )
-        self.bins[np.uint64(block.first) + lane] = int(first * bands) * sectors + int(
-            second * sectors
-        )
+        first, second = uniform_pair(block.pool.turn_bits[drawn])
+        bands, sectors = self.bin_shape
+        block.bin[lane] = int(first * bands) * sectors + int(second * sectors)
 
     def end_step(self, world: World, steps: Steps, block: Record, step: int) -> None:
         _attenuate(world, steps, block, step)
@@ -89,12 +90,12 @@ class BinTally(NamedTuple):
         size, low_half = np.uint64(np.uint32(len(world.sigma))), np.uint64(2**32 - 1)
         for n in range(0, block.count, WIDTH):
             cells = cells_at(world.axes, world.cells, block, n, np.uint64(step))
-            entries = (load(self.bins, first + n) & low_half) * size + cells
+            entries = (load(block.bin, n) & low_half) * size + cells
             store(block.entry, n, entries + entries)
             inside = load(block.exit, n) > step
             mass = load(self.masses, first + n) * load(block.survival, n)
             store(block.mass, n, where(inside, mass, 0.0))
-            store(block.payoff, n, where(inside, load(self.payoffs, first + n), 0.0))
+            store(block.payoff, n, where(inside, load(block.payoff, n), 0.0))
         for n in range(0, block.count, WIDTH):
             for lane in range(WIDTH):
                 at = np.uint64(n + lane)
@@ -114,12 +115,3 @@ def _attenuate(world: World, steps: Steps, block: Record, step: int) -> None:
             cells = cells_at(world.axes, world.cells, block, n, np.uint64(step))
             kept = where(load(block.exit, n) > step, gather(steps.survival, cells), 1.0)
             store(block.survival, n, load(block.survival, n) * kept)
-
-
-@inlined
-def _end_coordinate(
-    world: World, steps: Steps, block: Record, axis: int, n: int, last: Lanes, when: Lanes
-) -> Lanes:
-    fraction = to_fraction(positions_at(block, axis, n, to_index(last)))
-    move = load(block.direction[axis], n) * pace(world, steps, axis)
-    return (fraction + (when - last) * move) * world.cells[axis]

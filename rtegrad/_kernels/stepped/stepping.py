@@ -29,7 +29,6 @@ from rtegrad._kernels.stepped.block import (
     NOBODY,
     POOL,
     Record,
-    Scratch,
     Steps,
     narrowed,
     pace,
@@ -60,20 +59,23 @@ def march(
     steps: Steps,
     particles: Particles,
     key: np.uint64,
-    scratch: Scratch,
+    scratch: tuple[Array, Array],
     observer: Any,
 ) -> None:
     """Take each particle to its end. With the same key, a second call replays the first.
 
     The observer has the methods of `observers.Recorder`.
     """
-    block, calendar = scratch
+    block, calendar = scratch[0][0], scratch[1]
     refills, used = 0, np.uint64(POOL)
     share = WIDTH * (1 + BLOCK // (WIDTH * steps.total))
     for first in range(0, len(particles.masses), BLOCK):
         inside = min(BLOCK, len(particles.masses) - first)
         block.first, block.count = first, inside
-        _set_out(world, steps, particles, draw(key, -1), scratch)
+        _set_out(world, steps, particles, draw(key, -1), block)
+        for n in range(inside):
+            _schedule(world, steps, block, calendar, np.uint64(n), 0, np.int64(block.entry[n]))
+        observer.start_block(block)
         for step in range(1, steps.total + 1):
             # Each step starts fetching its share of the next block.
             for n in range(min((step - 1) * share, BLOCK), min(step * share, BLOCK), WIDTH):
@@ -94,7 +96,8 @@ def march(
                 if world.uniform or _accepts(world, steps, block, lane, step, used):
                     observer.add_collision(world, block, lane, step, used)
                     _scatter(world, steps, block, lane, step, used)
-                _schedule(world, steps, scratch, lane, step, np.int64(block.pool.gap[used]))
+                gap = np.int64(block.pool.gap[used])
+                _schedule(world, steps, block, calendar, lane, step, gap)
                 used += np.uint64(1)
             if inside == 0:
                 break
@@ -110,10 +113,10 @@ def _gaps(steps: Steps, bits: Lanes) -> Lanes:
 
 @inlined
 def _set_out(
-    world: World, steps: Steps, particles: Particles, shift: np.uint64, scratch: Scratch
+    world: World, steps: Steps, particles: Particles, shift: np.uint64, block: Record
 ) -> None:
     """First gaps are a Kronecker sequence under a random shift, like the launch directions."""
-    block, first = scratch.block, scratch.block.first
+    first = block.first
     for n in range(0, block.count, WIDTH):
         position = in_cell_units(world, load_vectors(world, particles.points, first + n))
         direction = load_vectors(world, particles.directions, first + n)
@@ -126,12 +129,11 @@ def _set_out(
         for axis in range(3):
             store(block.direction[axis], n, direction[axis])
         store(block.survival, n, broadcast(1.0))
+        store(block.since, n, broadcast(np.uint64(0)))
         store(block.exit, n, broadcast(np.inf))
     for n in range(0, block.count, WIDTH):
         numbers = to_index(lane_numbers() + (first + n))
         store(block.entry, n, _gaps(steps, numbers * _SILVER + shift))
-    for n in range(block.count):
-        _schedule(world, steps, scratch, np.uint64(n), 0, np.int64(block.entry[n]))
 
 
 @inlined
@@ -184,10 +186,9 @@ def _scatter(
 
 @inlined
 def _schedule(
-    world: World, steps: Steps, scratch: Scratch, lane: np.uint64, step: int, gap: int
+    world: World, steps: Steps, block: Record, calendar: Array, lane: np.uint64, step: int, gap: int
 ) -> None:
     """Enter a particle under its next candidate, or the first step at which it is outside."""
-    block, calendar = scratch
     due, entry = min(step + gap, steps.total + 1), lane
     if not (world.periodic[0] and world.periodic[1] and world.periodic[2]):
         soonest, face = 1e18, -1

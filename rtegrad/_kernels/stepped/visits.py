@@ -32,9 +32,9 @@ from rtegrad._kernels.stepped.block import (
     Record,
     Steps,
     cells_at,
+    empty_records,
     layout,
     positions_at,
-    zeroed_records,
 )
 from rtegrad._kernels.stepped.observers import Recorder
 from rtegrad._kernels.world import World, larger, smaller
@@ -56,7 +56,6 @@ _ENDED_LEGS = layout(
     steps=(float, _ROW),  # `_sort` works out these three
     last_cell=(np.uint64, _ROW),
     queue=(np.uint64, _ROW),
-    last_collision=(np.uint64, BLOCK),  # of each particle: the step at which its open leg began
     count=np.uint64,
 )
 _QUEUE = layout(
@@ -71,60 +70,80 @@ _QUEUE = layout(
 )
 
 
+@with_methods
 class LegTally(NamedTuple):
-    """The payoffs of the steps and of the collisions in each cell."""
+    """The observer that adds up the payoffs of the steps and of the collisions in each cell."""
 
+    payoffs: Array  # of each particle
     visits: Array  # (cells, _COLUMNS), flat
     collisions: Array
-    ended: Record  # `march` leaves these two empty
+    ended: Array  # one record; `march` leaves it and the queues empty
     queues: Array
 
-
-def new_tally(cells: int) -> LegTally:
-    ended, queues = zeroed_records(_ENDED_LEGS, 1)[0], zeroed_records(_QUEUE, _QUEUES)
-    return LegTally(np.zeros(cells * _COLUMNS), np.zeros(cells), ended, queues)
-
-
-@with_methods
-class Replay(NamedTuple):
-    """The observer that tallies paths whose payoffs are known from a first pass."""
-
-    tally: LegTally
-    payoffs: Array
+    def start_block(self, block: Record) -> None:
+        for n in range(0, block.count, WIDTH):
+            store(block.payoff, n, load(self.payoffs, block.first + n))
 
     def fetch_ahead(self, world: World, at: int) -> None:
         prefetch(self.payoffs, at + BLOCK)
 
     def add_collision(self, world: World, block: Record, lane: int, step: int, drawn: int) -> None:
-        _end_leg(world, block, self.tally, lane, step)
-        if self.tally.ended.count == _ROOM:
-            _sort(world.axes, world.cells, self.tally, self.payoffs[block.first :], True)
+        ended, at = self.ended[0], self.ended[0].count
+        ended.since[at], ended.until[at], ended.lane[at] = block.since[lane], step, lane
+        block.since[lane], ended.count = step, at + np.uint64(1)
+        for axis in range(len(world.axes)):
+            ended.origin[axis, at] = block.origin[axis, lane]
+            ended.stride[axis, at] = block.stride[axis, lane]
+        if at == _ROOM - 1:
+            _sort(world.axes, world.cells, self, block, True)
 
     def end_step(self, world: World, steps: Steps, block: Record, step: int) -> None:
         """The payoffs already allow for absorption."""
 
     def end_block(self, world: World, steps: Steps, block: Record) -> None:
-        _queue_block(world, steps, block, self.tally, self.payoffs[block.first :])
+        """Queue the legs that collisions ended, and then each particle's last."""
+        ended = self.ended[0]
+        _sort(world.axes, world.cells, self, block, True)
+        for first in range(0, block.count, _SORTED):
+            ended.count = size = min(_SORTED, block.count - first)
+            for n in range(0, size, WIDTH):
+                inside = smaller(-1 - floor(0 - load(block.exit, first + n)), float(steps.total))
+                store(ended.since, n, load(block.since, first + n))
+                store(ended.until, n, to_index(inside))
+                store(ended.lane, n, to_index(lane_numbers() + (first + n)))
+                for axis in range(len(world.axes)):
+                    store(ended.origin[axis], n, load(block.origin[axis], first + n))
+                    store(ended.stride[axis], n, load(block.stride[axis], first + n))
+            _sort(world.axes, world.cells, self, block, False)
         if block.first + block.count == len(self.payoffs):
-            _empty_queues(world, self.tally)
+            for number in range(_QUEUES):
+                if self.queues[number].count:
+                    _walk(world.axes, world.cells, self.queues[number], self.visits)
+
+
+def new_tally(cells: int, payoffs: Array) -> LegTally:
+    ended, queues = empty_records(_ENDED_LEGS, 1), empty_records(_QUEUE, _QUEUES)
+    ended["count"] = queues.view(np.uint64)[:] = 0
+    return LegTally(payoffs, np.zeros(cells * _COLUMNS), np.zeros(cells), ended, queues)
 
 
 @with_methods
 class OnePass(NamedTuple):
-    """The observer that records the ends and tallies the paths at once. Collisions must be few."""
+    """The observer that tallies paths as it records their ends. Collisions must be few."""
 
-    tally: LegTally
+    tally: LegTally  # with the particles' masses for payoffs
     recorder: Recorder
-    masses: Array
     table: Array  # the payoff of a unit of mass in each place
+
+    def start_block(self, block: Record) -> None:
+        self.tally.start_block(block)
 
     def fetch_ahead(self, world: World, at: int) -> None:
         self.recorder.fetch_ahead(world, at)
-        prefetch(self.masses, at + BLOCK)
+        self.tally.fetch_ahead(world, at)
 
     def add_collision(self, world: World, block: Record, lane: int, step: int, drawn: int) -> None:
-        if self.tally.ended.count < _ROOM:
-            _end_leg(world, block, self.tally, lane, step)
+        self.tally.add_collision(world, block, lane, step, drawn)
 
     def end_step(self, world: World, steps: Steps, block: Record, step: int) -> None:
         self.recorder.end_step(world, steps, block, step)
@@ -132,56 +151,16 @@ class OnePass(NamedTuple):
     def end_block(self, world: World, steps: Steps, block: Record) -> None:
         self.recorder.end_block(world, steps, block)
         for n in range(0, block.count, WIDTH):
-            mass = load(self.masses, block.first + n) * load(block.survival, n)
+            mass = load(block.payoff, n) * load(block.survival, n)
             places = load(self.recorder.ends.places, block.first + n)
             store(block.payoff, n, gather(self.table, places) * mass)
-        _queue_block(world, steps, block, self.tally, block.payoff[:])
-        if block.first + block.count == len(self.masses):
-            _empty_queues(world, self.tally)
-
-
-@inlined
-def _end_leg(world: World, block: Record, tally: LegTally, lane: int, step: int) -> None:
-    ended, at = tally.ended, tally.ended.count
-    ended.since[at], ended.until[at], ended.lane[at] = ended.last_collision[lane], step, lane
-    ended.last_collision[lane], ended.count = step, at + np.uint64(1)
-    for axis in range(len(world.axes)):
-        ended.origin[axis, at] = block.origin[axis, lane]
-        ended.stride[axis, at] = block.stride[axis, lane]
-
-
-@inlined
-def _queue_block(
-    world: World, steps: Steps, block: Record, tally: LegTally, payoffs: Array
-) -> None:
-    """Queue the legs that collisions ended, and then each particle's last."""
-    ended = tally.ended
-    _sort(world.axes, world.cells, tally, payoffs, True)
-    for first in range(0, block.count, _SORTED):
-        ended.count = size = min(_SORTED, block.count - first)
-        for n in range(0, size, WIDTH):
-            inside = smaller(-1 - floor(0 - load(block.exit, first + n)), float(steps.total))
-            store(ended.since, n, load(ended.last_collision, first + n))
-            store(ended.last_collision, first + n, broadcast(np.uint64(0)))
-            store(ended.until, n, to_index(inside))
-            store(ended.lane, n, to_index(lane_numbers() + (first + n)))
-            for axis in range(len(world.axes)):
-                store(ended.origin[axis], n, load(block.origin[axis], first + n))
-                store(ended.stride[axis], n, load(block.stride[axis], first + n))
-        _sort(world.axes, world.cells, tally, payoffs, False)
-
-
-@inlined
-def _empty_queues(world: World, tally: LegTally) -> None:
-    for number in range(_QUEUES):
-        if tally.queues[number].count:
-            _walk(world.axes, world.cells, tally.queues[number], tally.visits)
+        self.tally.end_block(world, steps, block)
 
 
 @called
-def _sort(axes: Integers, cells: Integers, tally: LegTally, payoffs: Array, collided: bool) -> None:
+def _sort(axes: Integers, cells: Integers, tally: LegTally, block: Record, collided: bool) -> None:
     """Move the ended legs to their queues. Their addresses come first, so that no store waits."""
-    visits, collisions, ended, queues = tally
+    ended, queues = tally.ended[0], tally.queues
     for n in range(0, np.int64(ended.count), WIDTH):
         since, until, speed = load(ended.since, n), load(ended.until, n), broadcast(0.0)
         store(ended.last_cell, n, cells_at(axes, cells, ended, n, until))
@@ -194,18 +173,18 @@ def _sort(axes: Integers, cells: Integers, tally: LegTally, payoffs: Array, coll
         store(ended.queue, n, (bits_of(visited) >> np.uint64(50)) - np.uint64(4 * 1023))
         store(ended.steps, n, steps)
     for leg in range(ended.count):
-        payoff, queue = payoffs[ended.lane[leg]], queues[ended.queue[leg]]
+        payoff, queue = block.payoff[ended.lane[leg]], queues[ended.queue[leg]]
         if payoff == 0:
             continue
         if collided:
-            collisions[ended.last_cell[leg]] += payoff
+            tally.collisions[ended.last_cell[leg]] += payoff
         at = queue.count
         queue.steps[at], queue.payoff[at], queue.count = ended.steps[leg], payoff, at + np.uint64(1)
         for axis in range(len(axes)):
             queue.origin[axis, at] = ended.origin[axis, leg]
             queue.stride[axis, at] = ended.stride[axis, leg]
         if at == _QUEUE_LENGTH - 1:
-            _walk(axes, cells, queue, visits)
+            _walk(axes, cells, queue, tally.visits)
     ended.count = 0
 
 

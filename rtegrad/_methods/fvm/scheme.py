@@ -20,7 +20,7 @@ from rtegrad._methods.fvm.ordinates import (
     ordinate_shape,
     scattering_matrix,
 )
-from rtegrad._model.arrays import Array
+from rtegrad._model.arrays import Array, lattice
 from rtegrad._model.grid import Grid
 from rtegrad._model.problem import Problem
 from rtegrad._model.settings import Scheme
@@ -101,11 +101,11 @@ class Discretization:
         scattering = np.empty((0, 0))
         if medium.anisotropy != 0:
             scattering = np.pad(scattering_matrix(ordinates, medium.anisotropy), spare)
-        nx, ny, nz = (*map(int, self.grid.cells), 1, 1)[:3]
+        axes = np.split(np.arange(sum(self.grid.cells)), np.cumsum(self.grid.cells)[:-1])
+        rows = np.ascontiguousarray(lattice(axes).T, dtype=np.uint32)
         self._operator, self._transpose = (
             Operator(
-                (nx, ny, nz),
-                self.grid.dimension,
+                rows,
                 *_advection_taps(self.grid, self.ordinates, scheme.order, transposed),
                 refine_cells(medium.sigma, self.grid.dimension, scheme.refine),
                 self.absorption,

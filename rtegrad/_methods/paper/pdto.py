@@ -20,11 +20,12 @@ class Pdto(Stepped):
     misfit_paths = 0.25  # the score's own noise far outweighs the misfit's
 
     def differentiate(self, allocation: Array | None, table: Array, chunk: Chunk) -> Sums:
-        sums, tally = self.new_sums(), visits.new_tally(self.grid.size)
+        sums, tally = self.new_sums(), visits.new_tally(self.grid.size, NO_PAYOFFS)
 
         def in_one_pass(particles: Particles, key: np.uint64) -> Ends:
             recorder = self.new_recorder(particles)
-            self.march(particles, key, visits.OnePass(tally, recorder, particles.masses, table))
+            own = tally._replace(payoffs=particles.masses)
+            self.march(particles, key, visits.OnePass(own, recorder, table))
             return recorder.ends
 
         thin = self.steps.candidate_rate * self.steps.total <= visits.FEW_COLLISIONS
@@ -34,7 +35,7 @@ class Pdto(Stepped):
                 pass
         else:
             for particles, key, _, payoffs in self.sweep(sums, table, chunk):
-                self.march(particles, key, visits.Replay(tally, payoffs))
+                self.march(particles, key, tally._replace(payoffs=payoffs))
         return sums | {"visits": tally.visits, "collisions": tally.collisions}
 
     def gradient_replicates(self, sums: list[Sums], counts: Array) -> Array:
