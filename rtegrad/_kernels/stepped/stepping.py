@@ -129,7 +129,6 @@ def _set_out(
         for axis in range(3):
             store(block.direction[axis], n, direction[axis])
         store(block.survival, n, broadcast(1.0))
-        store(block.since, n, broadcast(np.uint64(0)))
         store(block.exit, n, broadcast(np.inf))
     for n in range(0, block.count, WIDTH):
         numbers = to_index(lane_numbers() + (first + n))

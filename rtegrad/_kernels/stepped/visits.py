@@ -21,6 +21,7 @@ from rtegrad._kernels.simd.lanes import (
     lane_numbers,
     load,
     prefetch,
+    real_from_bits,
     store,
     to_index,
     to_real,
@@ -50,11 +51,9 @@ _COLUMNS = 2  # neighbours tally in different ones, so that neither waits for th
 _ENDED_LEGS = layout(
     origin=(np.uint64, (3, _ROW)),
     stride=(np.uint64, (3, _ROW)),
-    since=(np.uint64, _ROW),
-    until=(np.uint64, _ROW),
+    since=(np.uint64, _ROW),  # a step; `_sort` makes it the number of steps, to save on cache
+    until=(np.uint64, _ROW),  # likewise, `_sort` makes it that step's cell
     lane=(np.uint64, _ROW),
-    steps=(float, _ROW),  # `_sort` works out these three
-    last_cell=(np.uint64, _ROW),
     queue=(np.uint64, _ROW),
     count=np.uint64,
 )
@@ -83,6 +82,7 @@ class LegTally(NamedTuple):
     def start_block(self, block: Record) -> None:
         for n in range(0, block.count, WIDTH):
             store(block.payoff, n, load(self.payoffs, block.first + n))
+            store(block.since, n, broadcast(np.uint64(0)))
 
     def fetch_ahead(self, world: World, at: int) -> None:
         prefetch(self.payoffs, at + BLOCK)
@@ -163,7 +163,7 @@ def _sort(axes: Integers, cells: Integers, tally: LegTally, block: Record, colli
     ended, queues = tally.ended[0], tally.queues
     for n in range(0, np.int64(ended.count), WIDTH):
         since, until, speed = load(ended.since, n), load(ended.until, n), broadcast(0.0)
-        store(ended.last_cell, n, cells_at(axes, cells, ended, n, until))
+        store(ended.until, n, cells_at(axes, cells, ended, n, until))
         for axis in range(len(axes)):
             speed += absolute(to_real(load(ended.stride[axis], n))) * (cells[axis] * 2.0**-64)
             store(ended.origin[axis], n, positions_at(ended, axis, n, since + np.uint64(1)))
@@ -171,15 +171,16 @@ def _sort(axes: Integers, cells: Integers, tally: LegTally, block: Record, colli
         # Four queues an octave of the cells visited.
         visited = smaller(1 + steps * speed, 2.0 ** (_QUEUES // 4) - 1)
         store(ended.queue, n, (bits_of(visited) >> np.uint64(50)) - np.uint64(4 * 1023))
-        store(ended.steps, n, steps)
+        store(ended.since, n, bits_of(steps))
     for leg in range(ended.count):
         payoff, queue = block.payoff[ended.lane[leg]], queues[ended.queue[leg]]
         if payoff == 0:
             continue
         if collided:
-            tally.collisions[ended.last_cell[leg]] += payoff
+            tally.collisions[ended.until[leg]] += payoff
         at = queue.count
-        queue.steps[at], queue.payoff[at], queue.count = ended.steps[leg], payoff, at + np.uint64(1)
+        queue.count = at + np.uint64(1)
+        queue.steps[at], queue.payoff[at] = real_from_bits(ended.since[leg]), payoff
         for axis in range(len(axes)):
             queue.origin[axis, at] = ended.origin[axis, leg]
             queue.stride[axis, at] = ended.stride[axis, leg]
