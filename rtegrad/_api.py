@@ -30,11 +30,18 @@ def gradient(scenario: ScenarioLike, **options: Unpack[Options]) -> Result:
     return carry_out(loaded, options, lambda request, _: single.run(loaded, request))
 
 
-def simulate(scenario: ScenarioLike, **options: Unpack[Options]) -> Result:
-    """The forward problem: the final density, any readings, and the mass balance."""
+def simulate(
+    scenario: ScenarioLike, *, fluence: bool = False, **options: Unpack[Options]
+) -> Result:
+    """The forward problem: the final density, any readings, and the mass balance.
+
+    Steady and modulated light give the fluence. A pulse gives it too if `fluence` is true.
+    """
     loaded = with_options(scenario, options)
     return carry_out(
-        loaded, options, lambda request, _: single.run(loaded, replace(request, gradient=False))
+        loaded,
+        options,
+        lambda request, _: single.run(loaded, replace(request, gradient=False), fluence),
     )
 
 

@@ -114,7 +114,12 @@ def contents(folder):
 
 
 def assert_balanced(balance):
-    ended = balance["remaining"] + balance["absorbed"] + sum(balance["escaped"].values())
+    ended = (
+        balance["specular"]
+        + balance["remaining"]
+        + balance["absorbed"]
+        + sum(balance["escaped"].values())
+    )
     assert ended == pytest.approx(balance["initial"], rel=1e-11)
 
 

@@ -59,9 +59,15 @@ def run(scenario: Source, **options: Any) -> None:
 
 @app.command()
 @taking(JOB_OPTIONS)
-def simulate(scenario: Source, **options: Any) -> None:
+def simulate(
+    scenario: Source,
+    fluence: Annotated[
+        bool, typer.Option("--fluence", help="Tally the fluence of a pulse too.")
+    ] = False,
+    **options: Any,
+) -> None:
     """Solve the forward problem only."""
-    _job("simulate", scenario, options)
+    _job("simulate", scenario, options, fluence=fluence)
 
 
 @app.command()

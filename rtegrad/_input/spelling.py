@@ -10,6 +10,13 @@ from decimal import Decimal
 from rtegrad._errors import InputError
 
 MINUS_SIGNS = dict.fromkeys(map(ord, "\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d"), "-")
+OTHER_NAMES = {
+    "mus": "sigma",
+    "musp": "reduced_sigma",
+    "mua": "absorption",
+    "g": "anisotropy",
+    "n": "index",
+}
 _MOST_DIGITS = 1000
 # What other transport codes call things. These are suggested, never accepted.
 _OUR_WORDS = {
@@ -17,7 +24,13 @@ _OUR_WORDS = {
     **dict.fromkeys(("mu_a", "mua", "a", "sigma_a"), "absorption"),
     **dict.fromkeys(("photons", "nphoton", "samples", "n"), "particles"),
     **dict.fromkeys(("open", "absorbing"), "vacuum"),
-    **{"g": "anisotropy", "c": "speed", "dt": "step", "source": "initial"},
+    **{
+        "g": "anisotropy",
+        "c": "speed",
+        "dt": "step",
+        "source": "initial",
+        "refractive_index": "index",
+    },
 }
 
 

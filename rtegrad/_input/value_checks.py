@@ -39,6 +39,7 @@ class Layout:
     axes: tuple[str, ...]  # x, y and z, or detector and gate
     bounds: tuple[tuple[float, float], ...] | None = None  # where the axes are in space
     bins: int | None = None  # the length of an optional last axis
+    complex: bool = False
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
@@ -48,6 +49,7 @@ class Layout:
     def expectation(self) -> str:
         indices = ", ".join(f"i{axis}" if self.bounds else axis for axis in self.axes)
         binned = f", or {self.shapes[-1]} with the velocity bins last" if self.bins else ""
+        binned = ", of complex numbers" if self.complex else binned
         return f"Expected shape {self.shape}, indexed [{indices}]{binned}."
 
     def match(self, found: tuple[int, ...]) -> tuple[int, ...] | None:
@@ -59,7 +61,7 @@ class Layout:
 
     def require(self, found: tuple[int, ...], dtype: np.dtype) -> tuple[int, ...]:
         """The shape to read an array as, which must fit and hold real numbers."""
-        if dtype.kind not in "biuf":
+        if dtype.kind not in "biuf" + "c" * self.complex:
             held = "Python objects" if dtype.hasobject else f"of type {dtype.name}"
             raise InputError(f"the data are {held}. Give real numbers. {self.expectation}")
         if (shape := self.match(found)) is not None:

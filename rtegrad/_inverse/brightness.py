@@ -110,7 +110,7 @@ class _Scan:
         floor = inverse.least_size / 4  # so that the scan leaves zero, and reaches it
         thick = 2 * _THICK * inverse.least_size
         if inverse.search.unknowns[rows[0]] == "sigma":
-            thick /= max(1 - inverse.problem.medium.anisotropy, 0.05)
+            thick /= max(1 - inverse.problem.medium.mean.anisotropy, 0.05)
         for _ in range(_MOST_DOUBLINGS):
             last, fields = trials[-1], trials[-1].fields.copy()
             for row in rows:
@@ -136,7 +136,7 @@ class _Scan:
             inverse.problem.experiments, self._misfits, self._faint, measurements, strict=True
         )
         for experiment, misfit, faint, values in each:
-            if experiment.measurement.detectors:
+            if experiment.measurement.falls_exponentially:
                 ratios = np.arcsinh(values / faint) - np.arcsinh(misfit.target / faint)
                 values = np.where(misfit.target > 0, misfit.target * (1 + ratios), values)
             total += misfit.value(values)

@@ -10,6 +10,7 @@ from rtegrad._methods.estimate import Estimate, Solution, percent
 from rtegrad._model.arrays import Array, norm
 from rtegrad._model.fields.source_map import map_source
 from rtegrad._model.grid import Grid
+from rtegrad._model.measurement import FINAL_STATE
 from rtegrad._model.problem import Experiment
 from rtegrad._model.sources import FieldSource
 
@@ -74,7 +75,9 @@ def causes(inverse: InverseProblem, search: State, fit: Estimate, overshot: bool
 def _impossible_data(inverse: InverseProblem, fit: Estimate) -> str | None:
     """Data with more light than the source gave, or with less where none can be lost."""
     problem, grid = inverse.problem, inverse.problem.grid
-    keeps_mass = all(grid.periodic) and "absorption" not in inverse.search.unknowns
+    keeps_mass = all(one.measurement.needs == FINAL_STATE for one in problem.experiments)
+    keeps_mass &= not grid.open_faces and problem.medium.body is None
+    keeps_mass = keeps_mass and "absorption" not in inverse.search.unknowns
     keeps_mass = keeps_mass and not np.ptp(problem.medium.coefficients.get("absorption", 0.0))
     for experiment, solution in zip(problem.experiments, fit.solutions, strict=True):
         assert experiment.data is not None

@@ -42,7 +42,7 @@ class Optimizer:
 
 def _check_start(problem: Problem, search: Search) -> None:
     for name, (low, high) in zip(search.unknowns, search.bounds, strict=True):
-        values = problem.medium.coefficients[name]
+        values = problem.medium.inside(problem.medium.coefficients[name])
         if values.min() < low * (1 - _ROUNDING) or values.max() > high * (1 + _ROUNDING):
             raise SettingError(
                 "optimize.bounds",
@@ -64,6 +64,9 @@ class InverseProblem:
         self.sign = 1.0 if search.goal == "minimize" else -1.0
         self._rows = [list(problem.medium.coefficients).index(name) for name in search.unknowns]
         self._start = np.array([problem.medium.coefficients[name] for name in search.unknowns])
+        if (body := problem.medium.body) is not None:  # so that the outside does not pull on it
+            for field in self._start:
+                field[~body] = field[body].mean()
         shape = (-1, *[1] * problem.grid.dimension)
         self._low, self._high = np.transpose(search.bounds).reshape(2, *shape)
         # A coefficient matters once a path meets about half an optical depth of it.

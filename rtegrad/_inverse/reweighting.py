@@ -21,7 +21,7 @@ def log_ratios(problem: Problem, found: Estimate) -> Array:
     """Each reading's log q as far as it is clear of noise, flat. It is 0 where there is none."""
     ratios = [np.zeros(0)]
     for experiment, solution in zip(problem.experiments, found.solutions, strict=True):
-        if experiment.measurement.detectors and (data := experiment.data):
+        if experiment.measurement.falls_exponentially and (data := experiment.data):
             value, doubt = solution.measurement.value, 2 * solution.measurement.stderr
             known = (value > 0) & (data.target > 0)
             nearest = np.clip(data.target, value - doubt, value + doubt)
@@ -35,7 +35,7 @@ def misfits(problem: Problem, ratios: Array) -> list[Misfit | None]:
     factors = np.divide(pulls, ratios, out=np.ones_like(ratios), where=ratios != 0) ** 0.5
     weighted = [one.misfit for one in problem.experiments]
     for number, experiment in enumerate(problem.experiments):
-        if experiment.measurement.detectors and (data := experiment.data):
+        if experiment.measurement.falls_exponentially and (data := experiment.data):
             own, factors = np.split(factors, [data.target.size])
             weighted[number] = replace(data, scale=data.scale * own.reshape(data.target.shape))
     return weighted
@@ -43,7 +43,7 @@ def misfits(problem: Problem, ratios: Array) -> list[Misfit | None]:
 
 def log_misfit(problem: Problem, ratios: Array) -> float:
     """The misfit that the weights steer by."""
-    data = (one.data for one in problem.experiments if one.measurement.detectors)
+    data = (one.data for one in problem.experiments if one.measurement.falls_exponentially)
     sizes = [(one.weights * one.target**2).ravel() for one in data if one]
     return dot(np.concatenate(sizes), ratios**2) / 2
 

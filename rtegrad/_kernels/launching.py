@@ -12,17 +12,24 @@ from rtegrad._kernels.simd.lanes import WIDTH, aligned, lane_numbers, store, to_
 from rtegrad._kernels.simd.streams import GAMMA, draw, uniform
 from rtegrad._kernels.tallies import weigh
 from rtegrad._kernels.world import Particles, World
-from rtegrad._model import velocity
+from rtegrad._model import beams, velocity
 from rtegrad._model.arrays import Array
-from rtegrad._model.beam_spot import spot_axes
-from rtegrad._model.fields.field import PointValues
+from rtegrad._model.fields.field import Field, PointValues
 from rtegrad._model.fields.source_map import SourceMap, map_source
 from rtegrad._model.grid import Grid
-from rtegrad._model.sources import BeamSource, FieldSource, Source
+from rtegrad._model.sources import BeamSource, FieldSource, PointSource, Source
+from rtegrad._model.surface import Surface
 
 # 2^64 over the plastic number and over its square: in two coordinates, what GAMMA is in one.
 _PLASTIC = (np.uint64(0xC13FA9A902A6328F), np.uint64(0x91E10DA5C79E7B1D))
 _BLOCK = 512  # points that are drawn together, in the first-level cache
+
+
+class Launch(NamedTuple):
+    particles: Particles
+    mass: float  # with the next two, which no particle carries
+    specular: float = 0.0
+    missed: float = 0.0  # the body
 
 
 class BoxTable(NamedTuple):
@@ -39,7 +46,7 @@ class FieldLauncher:
     boxes: BoxTable  # of positions, and of the direction's coordinates if f_in depends on them
     mass: float | None
 
-    def launch(self, world: World, keys: Array, count: int) -> tuple[Particles, float]:
+    def launch(self, world: World, keys: Array, count: int) -> Launch:
         dimension, drawn = len(world.axes), _padded(count)
         rows = aligned(2 * dimension + 1, drawn)
         points, directions, masses = rows[:dimension], rows[dimension:-1], rows[-1]
@@ -55,57 +62,63 @@ class FieldLauncher:
         if self.mass is not None and count >= 16 and total > 0:
             scale = self.mass * count / total
         masses *= scale
-        return Particles(points, directions, masses), total * scale
+        return Launch(Particles(points, directions, masses), total * scale)
 
 
 @dataclass(frozen=True, eq=False)
-class SpotLauncher:
-    """A point or a beam."""
+class PointLauncher:
+    source: PointSource
 
-    grid: Grid
-    position: Array
-    direction: Array | None
-    spot: Array
-    mass: float
+    def launch(self, world: World, keys: Array, count: int) -> Launch:
+        drawn, total = _padded(count), self.source.mass * count
+        points = np.repeat(np.array(self.source.position, dtype=float)[:, None], drawn, axis=1)
+        _draw_directions(world, keys[1], directions := aligned(len(points), drawn))
+        return Launch(Particles(points, directions, np.full(drawn, total / drawn)), total)
 
-    def launch(self, world: World, keys: Array, count: int) -> tuple[Particles, float]:
-        drawn = _padded(count)
-        points = np.repeat(self.position[:, None], drawn, axis=1)
-        if self.spot.any():
-            points = self._over_spot(points, np.random.default_rng(keys[0]))
-        directions, total = aligned(len(points), drawn), self.mass * count
-        if self.direction is None:
-            _draw_directions(world, keys[1], directions)
+
+@dataclass(frozen=True, eq=False)
+class BeamLauncher:
+    beam: BeamSource
+    surface: Surface
+
+    def launch(self, world: World, keys: Array, count: int) -> Launch:
+        beam, surface, drawn = self.beam, self.surface, _padded(count)
+        total = beam.mass * count
+        if not (beam.breadth or beam.divergence):
+            rays = [np.repeat(one, drawn, axis=-1) for one in self._only_ray]
         else:
-            directions[:] = self.direction[:, None]
-        return Particles(points, directions, np.full(drawn, total / drawn)), total
+            points, directions = beams.draw_rays(beam, surface.grid, drawn, keys[0])
+            if not (beam.gaussian or world.optics.is_tissue()):  # nothing is in its way
+                masses = np.full(drawn, total / drawn)
+                return Launch(Particles(surface.wrapped(points), directions, masses), total)
+            rays = list(beams.enter(beam, surface, points, directions))
+        points, directions, delays, entering, reflected = map(np.ascontiguousarray, rays)
+        particles = Particles(points, directions, entering * (total / drawn), delays)
+        missed = float(np.mean(entering + reflected == 0))
+        return Launch(particles, total, total * float(reflected.mean()), total * missed)
 
-    def _over_spot(self, points: Array, random: np.random.Generator) -> Array:
-        units = random.random((self.spot.shape[1], points.shape[1]))
-        on_disc = velocity.directions_at(len(units), units[:1])
-        if len(units) == 2:
-            on_disc *= np.sqrt(units[1])
-        low, extent = self.grid.low[:, None], self.grid.extent[:, None]
-        offsets = points + np.einsum("ij,jn->in", self.spot, on_disc) - low
-        periodic = np.array(self.grid.periodic)[:, None]
-        return low + np.where(periodic, offsets % extent, np.clip(offsets, 0, extent))
+    @functools.cached_property
+    def _only_ray(self) -> beams.Rays:
+        ray = beams.draw_rays(self.beam, self.surface.grid, 1, np.uint64(0))
+        return beams.enter(self.beam, self.surface, *ray)
 
 
-Launcher = FieldLauncher | SpotLauncher
+def build_launcher(
+    source: Source, surface: Surface
+) -> FieldLauncher | PointLauncher | BeamLauncher:
+    """A launch of `count` fills whole lanes. Its mass estimates `count` times the source's."""
+    if isinstance(source, FieldSource):
+        return _field_launcher(source.field, surface.grid)
+    return (
+        BeamLauncher(source, surface) if isinstance(source, BeamSource) else PointLauncher(source)
+    )
 
 
 @functools.lru_cache(maxsize=8)
-def build_launcher(source: Source, grid: Grid) -> Launcher:
-    """A launch of `count` fills whole lanes. Its mass estimates `count` times the source's."""
-    if isinstance(source, FieldSource):
-        found = map_source(source.field, grid)
-        assert found is not None  # loading refuses a source with no mass
-        return FieldLauncher(source.field.for_sampling(), _box_table(found, grid), found.mass)
-    position, mass = np.array(source.position, dtype=float), float(source.mass)
-    if isinstance(source, BeamSource):
-        direction = np.array(source.direction, dtype=float)
-        return SpotLauncher(grid, position, direction, spot_axes(source, grid), mass)
-    return SpotLauncher(grid, position, None, np.zeros((grid.dimension, 0)), mass)
+def _field_launcher(field: Field, grid: Grid) -> FieldLauncher:
+    found = map_source(field, grid)
+    assert found is not None  # loading refuses a source with no mass
+    return FieldLauncher(field.for_sampling(), _box_table(found, grid), found.mass)
 
 
 def _padded(count: int) -> int:

@@ -25,8 +25,12 @@ def direction_at(world: World, first: Lanes, second: Lanes) -> Vector:
 
 @inlined
 def deflection_at(world: World, first: Lanes, second: Lanes) -> Vector:
+    return deflection_for(world, world.anisotropy, first, second)
+
+
+@inlined
+def deflection_for(world: World, g: Lanes, first: Lanes, second: Lanes) -> Vector:
     """A Henyey-Greenstein deflection: its parts along the old direction, and across it."""
-    g = world.anisotropy
     if len(world.axes) == 2:
         # The wrapped Cauchy law is a Moebius map of the uniform one.
         cos, sin = on_circle(first)

@@ -1,5 +1,6 @@
 """Adding up what paths leave behind."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,27 @@ def deposit(places: Array, amounts: Array, totals: Array) -> None:
 
 
 @kernel
+def sum_backwards(values: Array, starts: Array, sums: Array) -> None:
+    """Within each run of values, the sum from each to the run's end. Values past the runs get 0."""
+    for n in range(starts[-1], len(sums)):
+        sums[n] = 0.0
+    for run in range(len(starts) - 1):
+        total = 0.0
+        for n in range(starts[run + 1] - 1, starts[run] - 1, -1):
+            total += values[n]
+            sums[n] = total
+
+
+@kernel
+def fold_in(sums: Array, count: float, totals: Array, squares: Array) -> None:
+    """Add a batch's sums, and their squares over its size. Most of a large grid is 0."""
+    for n in range(len(sums)):
+        if sums[n] != 0:
+            totals[n] += sums[n]
+            squares[n] += sums[n] * sums[n] / count
+
+
+@kernel
 def weigh(values: Array, weights: Array) -> float:
     """Multiply whole lanes of values by their weights, in place, and return their sum."""
     total = broadcast(0.0)
@@ -62,6 +84,29 @@ def count_sizes(values: Array, sizes: Array) -> None:
         count_size(values[n], sizes)
 
 
+@inlined
+def _reaches(world: World, detectors: Detectors, detector: int, ends: Ends, n: int) -> bool:
+    square = 0.0
+    for axis in range(len(world.axes)):
+        apart = abs(ends.points[axis, n] - detectors.positions[detector, axis])
+        if world.periodic[axis]:
+            extent = world.cells[axis] * world.spacing[axis]
+            apart -= extent * np.rint(apart / extent)
+        square += apart * apart
+    inner, outer = detectors.inner_radii[detector] * _TIE, detectors.radii[detector] * _TIE
+    if square > outer * outer or square < inner * inner:
+        return False
+    if detectors.least_cosines[detector] == 0:
+        return True
+    normal, cosine = (ends.places[n] - len(world.sigma)) // 2, 0.0
+    for axis in range(len(world.axes)):
+        if normal == axis:
+            cosine = abs(ends.directions[axis, n])
+        elif normal == len(world.axes):
+            cosine += ends.directions[axis, n] * detectors.outward[detector, axis]
+    return bool(cosine * _TIE >= detectors.least_cosines[detector])
+
+
 @kernel
 def detect(
     world: World,
@@ -82,7 +127,7 @@ def detect(
     for n in range(len(masses)):
         payoffs[n] = 0.0
         length = ends.lengths[n]
-        if ends.places[n] < len(world.sigma):
+        if ends.places[n] < len(world.sigma) or masses[n] == 0:
             continue
         if length * _TIE < gates[0] or length > gates[-1] * _TIE:
             continue
@@ -91,16 +136,16 @@ def detect(
             middle = (gate + beyond) // 2
             gate, beyond = (middle, beyond) if gates[middle] <= length * _TIE else (gate, middle)
         for detector in range(len(detectors.radii)):
-            square = 0.0
-            for axis in range(len(world.axes)):
-                apart = abs(ends.points[axis, n] - detectors.positions[detector, axis])
-                if world.periodic[axis]:
-                    extent = world.cells[axis] * world.spacing[axis]
-                    apart -= extent * np.rint(apart / extent)
-                square += apart * apart
-            if square <= (detectors.radii[detector] * _TIE) ** 2:
-                readings[detector, gate] += masses[n]
-                payoffs[n] += table[detector, gate]
+            if _reaches(world, detectors, detector, ends, n):
+                if len(detectors.wavenumbers) == 0:
+                    readings[detector, gate] += masses[n]
+                    payoffs[n] += table[detector, gate]
+                for number in range(len(detectors.wavenumbers)):
+                    delay, at = detectors.wavenumbers[number] * length, 2 * number
+                    real, imaginary = math.cos(delay), -math.sin(delay)
+                    readings[detector, at] += masses[n] * real
+                    readings[detector, at + 1] += masses[n] * imaginary
+                    payoffs[n] += table[detector, at] * real + table[detector, at + 1] * imaginary
                 weight = masses[n] / unit
                 moments[detector, gate, 0] += 1
                 moments[detector, gate, 1] += weight

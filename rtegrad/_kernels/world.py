@@ -4,7 +4,7 @@ Every vector has three components inside a kernel. The dimension is the length o
 which the compiler knows, so it drops the work on the axes that a problem lacks.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,14 +20,10 @@ from rtegrad._kernels.simd.lanes import (
     where,
 )
 from rtegrad._model.arrays import Array
-from rtegrad._model.grid import FACE_TOLERANCE, Grid
+from rtegrad._model.grid import FACE_TOLERANCE
 from rtegrad._model.measurement import EndParts
-from rtegrad._model.problem import Problem
 
 Vector: TypeAlias = tuple[Lanes, Lanes, Lanes]
-
-_WIDEST_CLEARANCE = 16  # cells
-_DENSE_CELL = 2.0  # mean free paths
 
 
 class World(NamedTuple):
@@ -42,10 +38,12 @@ class World(NamedTuple):
     clearance: Array
     anisotropy: float
     absorbs: bool
+    closed: bool  # nothing leaves
     uniform: bool
     leaps: bool  # enough cells have a clearance for it to be worth reading
     dense: bool  # most flights end in the cell where they start
-    length: float  # of a path that lasts until the final time
+    length: float  # optical, of a path that lasts until the final time
+    optics: Any  # of `continuous.optics`
 
 
 class Particles(NamedTuple):
@@ -54,6 +52,7 @@ class Particles(NamedTuple):
     points: Array  # (dimension, n)
     directions: Array
     masses: Array
+    delays: Array = np.zeros(0)  # optical lengths flown outside, if any
 
 
 class Ends(NamedTuple):
@@ -66,7 +65,7 @@ class Ends(NamedTuple):
     directions: Array
     survival: Array  # the share of the mass that was not absorbed
     lengths: Array
-    places: Array  # a cell, or the number of cells plus a face
+    places: Array  # a cell, or the number of cells plus a face; label 0 follows the last face
 
     @classmethod
     def empty(cls, dimension: int, count: int, parts: EndParts) -> "Ends":
@@ -86,52 +85,7 @@ class Ends(NamedTuple):
 
     def inside(self, world: World, values: Array) -> Array:
         """The values, with those of paths that left the box set to zero."""
-        return values if all(world.periodic) else (self.places < len(world.sigma)) * values
-
-
-def build_world(problem: Problem) -> World:
-    grid, medium = problem.grid, problem.medium
-    absorption = np.zeros(grid.cells) if medium.absorption is None else medium.absorption
-    uniform = bool(np.ptp(medium.sigma) == 0 and np.ptp(absorption) == 0)
-    clearance = np.zeros(grid.cells) if uniform else _clearance(grid, medium.sigma, absorption)
-    missing = 3 - grid.dimension
-    return World(
-        axes=tuple(range(grid.dimension)),
-        cells=tuple(map(int, grid.cells)) + (1,) * missing,
-        periodic=tuple(map(bool, grid.periodic)) + (True,) * missing,
-        low=tuple(grid.low.tolist()) + (0.0,) * missing,
-        spacing=tuple(grid.spacing.tolist()) + (1.0,) * missing,
-        cells_per_length=tuple((grid.cells / grid.extent).tolist()) + (0.0,) * missing,
-        sigma=medium.sigma.flatten(),
-        absorption=absorption.flatten(),
-        clearance=clearance.flatten(),
-        anisotropy=float(medium.anisotropy),
-        absorbs=bool(absorption.any()),
-        uniform=uniform,
-        leaps=bool(np.mean(clearance) > grid.spacing.min()),
-        dense=bool(np.median(medium.sigma) * grid.spacing.min() > _DENSE_CELL),
-        length=float(problem.path_length),
-    )
-
-
-def _clearance(grid: Grid, sigma: Array, absorption: Array) -> Array:
-    """How far a particle can fly from anywhere in each cell and meet no change and no wall."""
-    clear = np.ones(grid.cells, dtype=bool)
-    rings = np.zeros(grid.cells)
-    for ring in range(_WIDEST_CLEARANCE):
-        for axis, periodic in enumerate(grid.periodic):
-            neighbours = np.roll(clear, 1, axis) & np.roll(clear, -1, axis)
-            if ring == 0:
-                for values in (sigma, absorption):
-                    neighbours &= np.roll(values, 1, axis) == values
-                    neighbours &= np.roll(values, -1, axis) == values
-                if not periodic:
-                    np.moveaxis(neighbours, axis, 0)[[0, -1]] = False
-            clear &= neighbours
-        if not clear.any():
-            break
-        rings += clear
-    return rings * grid.spacing.min()
+        return values if world.closed else (self.places < len(world.sigma)) * values
 
 
 @inlined

@@ -13,6 +13,7 @@ from rtegrad._sampling.chunks import Sums
 
 class Density(Measurement):
     needs = FINAL_STATE
+    field: str | None = "places"
     is_density = True
     end_parts = EndParts(points=False, directions=False, lengths=False)
 
@@ -28,7 +29,7 @@ class Density(Measurement):
 
     def payoff_table(self, adjoint_source: Array) -> Array:
         """The payoff of a unit of mass in each entry, and then 0 for each way out."""
-        escapes = np.zeros(2 * self.grid.dimension * self.velocity_bins)
+        escapes = np.zeros((2 * self.grid.dimension + 1) * self.velocity_bins)
         return np.concatenate([adjoint_source.ravel() * self.per_mass, escapes])
 
     def tally(self, world: Any, batch: Any, table: Array, sums: Sums) -> Array:
@@ -46,6 +47,7 @@ class Density(Measurement):
 
 
 class PhaseSpace(Density):
+    field = None
     is_density = False
     end_parts = EndParts(points=False, lengths=False)
 

@@ -1,21 +1,20 @@
-"""The integral of weight * f at the final time."""
+"""The integral of weight * f at the final time, or in steady light."""
 
 from functools import cached_property
 from typing import Any
 
 from rtegrad._model.arrays import Array
 from rtegrad._model.fields.field import Field, PointValues
-from rtegrad._model.measurement import FINAL_STATE, EndParts, Measurement
+from rtegrad._model.measurement import ALONG_PATHS, FINAL_STATE, EndParts, Measurement
 from rtegrad._sampling.chunks import Sums
 
 
 class Linear(Measurement):
-    needs = FINAL_STATE
     shape = (1,)
     weight: Field
 
-    def __init__(self, weight: Field) -> None:
-        self.weight = weight
+    def __init__(self, weight: Field, steady: bool) -> None:
+        self.weight, self.needs = weight, ALONG_PATHS if steady else FINAL_STATE
         self.end_parts = EndParts(directions=weight.uses_velocity, lengths=False)
 
     @cached_property

@@ -7,22 +7,26 @@ import numpy as np
 from rtegrad._model.arrays import Array
 from rtegrad._model.detectors import Detectors
 from rtegrad._model.measurement import DETECTORS, EndParts, Measurement
-from rtegrad._model.statistics import Measured
+from rtegrad._model.statistics import Measured, as_complex
 from rtegrad._sampling.chunks import Sums
 
 
 class Readings(Measurement):
-    needs = DETECTORS
-    end_parts = EndParts(directions=False)
     detectors: Detectors
 
     def __init__(self, detectors: Detectors, gates: Array) -> None:
         """`gates` are the detectors' own, as times."""
         self.detectors, self.gates = detectors, gates
-        self.shape = (len(detectors.radii), len(gates) - 1)
+        narrowed = detectors.least_cosines.any() or detectors.inner_radii.any()
+        self.needs = "read rings or apertures" if narrowed else DETECTORS
+        self.end_parts = EndParts(directions=bool(detectors.least_cosines.any()))
+        self.falls_exponentially = not (frequencies := len(detectors.wavenumbers))
+        columns = (frequencies, 2) if frequencies else (len(gates) - 1,)
+        self.shape = (len(detectors.radii), *columns)
 
     def new_sums(self, parts: int) -> Sums:
-        return super().new_sums(parts) | {"reading_moments": np.zeros((*self.shape, 4))}
+        moments = np.zeros((self.shape[0], len(self.gates) - 1, 4))
+        return super().new_sums(parts) | {"reading_moments": moments}
 
     def tally(self, world: Any, batch: Any, table: Array, sums: Sums) -> Array:
         return self._detect(world, batch.ends, batch.masses, table, sums, batch.part, batch.unit)
@@ -32,21 +36,25 @@ class Readings(Measurement):
         return self._detect(world, ends, masses, table, self.new_sums(1), 0, 1.0)
 
     def arrays(self, found: Measured) -> dict[str, Array]:
-        readings = {"readings": found.value, "readings_stderr": found.stderr}
-        return readings | {"gates": self.gates, "detector_positions": self.detectors.positions}
+        found = as_complex(found) if len(self.shape) > 2 else found
+        arrays = {"readings": found.value, "readings_stderr": found.stderr}
+        arrays["detector_positions"] = self.detectors.positions.copy()
+        return arrays | ({"gates": self.gates.copy()} if np.isfinite(self.gates[-1]) else {})
 
     def target_arrays(self, target: Array) -> dict[str, Array]:
-        return {"readings_target": target}
+        return {"readings_target": self.arrays(Measured.exact(target))["readings"]}
 
     def least_mass(self, values: Array) -> float:
-        return float(values.sum(axis=1).max())  # detectors may overlap
+        # Detectors may overlap, and each frequency reads the same light.
+        return float(values.max() if len(self.shape) > 2 else values.sum(axis=1).max())
 
     def _detect(
         self, world: Any, ends: Any, masses: Array, table: Array, sums: Sums, part: int, unit: float
     ) -> Array:
         from rtegrad._kernels.tallies import detect
 
-        payoffs, table = np.empty(len(masses)), table if table.size else np.zeros(self.shape)
-        tallies = (sums["measured"][part].reshape(self.shape), sums["reading_moments"], unit)
+        readings, payoffs = sums["measured"][part].reshape(self.shape[0], -1), np.empty(len(masses))
+        table = table.reshape(readings.shape) if table.size else np.zeros_like(readings)
+        tallies = (readings, sums["reading_moments"], unit)
         detect(world, self.detectors, ends, masses, table, *tallies, payoffs)
         return payoffs * masses

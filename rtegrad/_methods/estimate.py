@@ -83,9 +83,10 @@ class Gradient:
 class Solution:
     """One experiment's forward solution."""
 
-    density: Measured
+    fields: dict[str, Measured]  # the final "density" of a pulse, and the "fluence" if it is known
     measurement: Measured  # what its objective is a function of
-    balance: Array  # mass: initial, remaining, absorbed, then escaped through each face
+    # Mass: initial, remaining, absorbed, specular, then escaped through each face, and to label 0.
+    balance: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +140,7 @@ def over_runs(mean: Estimate, runs: int, another: Estimate) -> Estimate:
     shares = [runs / (runs + 1), 1 / (runs + 1)]
     solutions = tuple(
         Solution(
-            Measured.sum_of([old.density, new.density], shares),
+            {n: Measured.sum_of([one, new.fields[n]], shares) for n, one in old.fields.items()},
             Measured.sum_of([old.measurement, new.measurement], shares),
             shares[0] * old.balance + shares[1] * new.balance,
         )

@@ -11,8 +11,9 @@ from rtegrad._input.spelling import in_bytes
 from rtegrad._methods.estimate import Estimate, Request
 from rtegrad._methods.method import Method, abilities_needed
 from rtegrad._methods.registry import METHODS, method_named
+from rtegrad._model.medium import Medium
 from rtegrad._model.misfits import Misfit
-from rtegrad._model.problem import Medium, Problem
+from rtegrad._model.problem import Problem
 from rtegrad._model.settings import Solver
 from rtegrad._sampling.machine import available_cores, memory_available
 

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
+import numpy as np
+
 from rtegrad._errors import SettingError
 from rtegrad._methods.estimate import Estimate, Request
 from rtegrad._model.problem import Problem
@@ -35,7 +37,8 @@ class Method(ABC):
 
 def abilities_needed(problem: Problem) -> Iterator[tuple[str, str]]:
     """Each with the scenario key that asks for it."""
-    if problem.medium.anisotropy != 0:
+    yield from problem.tissue_optics()
+    if np.any(problem.medium.anisotropy):
         yield ANISOTROPY, "medium.anisotropy"
     for number, experiment in enumerate(problem.experiments):
         yield experiment.measurement.needs, problem.key(number, "objective")

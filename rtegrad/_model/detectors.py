@@ -6,8 +6,12 @@ from rtegrad._model.arrays import Array
 
 
 class Detectors(NamedTuple):
-    """Each reads the mass that leaves the box within its radius."""
+    """Each reads the mass that leaves the body between its two radii, and within its cone."""
 
     positions: Array  # (detectors, dimension)
     radii: Array
-    gates: Array  # rising edges, as lengths of path
+    inner_radii: Array
+    outward: Array  # the normal of the smooth surface, which a staircase only approaches
+    least_cosines: Array  # with the normal, outside
+    gates: Array  # rising edges, as optical lengths
+    wavenumbers: Array  # of modulated light, whose readings are pairs: real, then imaginary

@@ -1,7 +1,7 @@
 """The box and its cells."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ FACE_TOLERANCE = 1e-9  # in cells: rounding may leave a point this far from the 
 
 @dataclass(frozen=True)
 class Grid:
-    """A box of equal cells. An axis that is not periodic has vacuum on both sides.
+    """A box of equal cells. A face that is neither periodic nor a mirror lets light out.
 
     A point on a face is in the cell above it. On the box's high face it is in the last cell, or
     in the first if the axis is periodic. Every kernel keeps to this rule.
@@ -23,6 +23,7 @@ class Grid:
     bounds: tuple[tuple[float, float], ...]
     cells: tuple[int, ...]
     periodic: tuple[bool, ...]
+    mirrors: tuple[int, ...] = ()  # numbers of faces
 
     @cached_property
     def dimension(self) -> int:
@@ -64,8 +65,13 @@ class Grid:
         """Names of the box's faces; face 2 * axis is the low one."""
         return [f"{axis}_{side}" for axis in AXES[: self.dimension] for side in ("low", "high")]
 
+    @property
+    def open_faces(self) -> list[int]:
+        walls = (face for face in range(2 * self.dimension) if not self.periodic[face // 2])
+        return [face for face in walls if face not in self.mirrors]
+
     def refined(self, factor: int) -> "Grid":
-        return Grid(self.bounds, tuple(factor * count for count in self.cells), self.periodic)
+        return replace(self, cells=tuple(factor * count for count in self.cells))
 
     def locate(self, points: Array) -> Array:
         """Flat index of the cell of each point; `points` is shaped (dimension, n)."""

@@ -13,6 +13,7 @@ from rtegrad._model.statistics import Measured
 
 FINAL_STATE = "measure f at the final time"
 DETECTORS = "read detectors"
+ALONG_PATHS = "measure along paths"  # its `ends` are then marks, spread evenly along the paths
 
 
 class EndParts(NamedTuple):
@@ -35,7 +36,9 @@ class Measurement(ABC):
     end_parts: EndParts
     needs = "take this measurement"  # a method that cannot do this refuses
     per_mass = 1.0  # what a unit of mass adds to the entry that it lands in
+    field: str | None = None  # "places" or "fluence", if it is that tally of every estimator
     is_density = False
+    falls_exponentially = False  # with the medium, so that an optimizer may take logarithms
     velocity_bins = 1
     weight: Field | None = None
     detectors: Detectors | None = None
@@ -61,6 +64,10 @@ class Measurement(ABC):
     @abstractmethod
     def payoffs(self, world: Any, ends: Any, table: Array) -> Array:
         """What a unit of mass at the start of each path adds to the objective."""
+
+    def absorption_term(self, table: Array, sums: dict[str, Array]) -> Array | float:
+        """The sum's derivative in the absorption with the light held fixed."""
+        return 0.0
 
     def arrays(self, found: Measured) -> dict[str, Array]:
         """Its arrays in a result, besides the density."""

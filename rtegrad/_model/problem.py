@@ -1,36 +1,18 @@
 """A medium in a box, and the experiments made on it."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
 from rtegrad._model.arrays import Array
 from rtegrad._model.grid import Grid
-from rtegrad._model.measurement import Measurement
+from rtegrad._model.measurement import ALONG_PATHS, Measurement
+from rtegrad._model.medium import Medium
 from rtegrad._model.misfits import Comparison, LeastSquares, Misfit
-from rtegrad._model.sources import Source
-
-
-@dataclass(frozen=True, eq=False)
-class Medium:
-    """Coefficients per unit length, as float64 arrays shaped like the cells."""
-
-    sigma: Array
-    absorption: Array | None = None  # None where the scenario gives none: zero, with no gradient
-    anisotropy: float = 0.0
-    speed: float = 1.0
-
-    @property
-    def coefficients(self) -> dict[str, Array]:
-        """The fields that have a gradient, in the order in which estimates stack them."""
-        if self.absorption is None:
-            return {"sigma": self.sigma}
-        return {"sigma": self.sigma, "absorption": self.absorption}
-
-    def with_coefficients(self, fields: dict[str, Any]) -> "Medium":
-        return replace(self, **fields)
+from rtegrad._model.sources import BeamSource, Source
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,24 +36,66 @@ class Experiment:
 class Problem:
     grid: Grid
     medium: Medium
-    final_time: float
+    final_time: float  # infinite for steady or modulated light
     steps: int
     experiments: tuple[Experiment, ...]
     listed: bool = False  # the scenario has `experiments`, so results have an axis for them
+    lists_sources: bool = False  # it has them as `sources`
+    frequencies: tuple[float, ...] = ()  # of modulated light
+    wants_fluence: bool = False  # in its results, besides what it measures
 
     @property
+    def is_steady(self) -> bool:
+        """Modulated light counts too: neither has a final time."""
+        return math.isinf(self.final_time)
+
+    @property
+    def wavenumbers(self) -> Array:
+        return 2 * math.pi * np.array(self.frequencies, dtype=float) / self.medium.speed
+
+    @cached_property
     def path_length(self) -> float:
-        """How far light travels by the final time. The methods work in this, not in time."""
-        return self.medium.speed * self.final_time
+        """The optical length, index times length, at which paths end. Methods use it for time.
 
-    @property
+        In steady light only a path that is trapped gets that far.
+        """
+        medium = self.medium
+        if not self.is_steady:
+            return medium.speed * self.final_time
+        across, index = math.hypot(*self.grid.extent), float(np.max(medium.index))
+        diffusion = float(np.max(medium.sigma * (1 - medium.anisotropy))) * across
+        length = 100 * across * (10 + diffusion) * index**2
+        length += 100 / medium.mean.absorption if medium.mean.absorption else 0
+        if weakest := float(medium.inside(medium.absorption).min()):
+            length = min(length, 60 / weakest + 10 * across)
+        return length * index
+
+    @cached_property
     def typical_length(self) -> float:
-        """Roughly how far a particle flies before time is up or it leaves the box."""
-        widths = self.grid.extent[~np.array(self.grid.periodic)]
-        if widths.size == 0:
-            return self.path_length
-        transport = float(self.medium.sigma.mean()) * (1 - self.medium.anisotropy)
-        return min(self.path_length, widths.min() * (2 + transport * widths.min() / 8))
+        """Roughly how far a particle flies before it leaves, or its time or its weight is up."""
+        mean, length = self.medium.mean, self.path_length / self.medium.mean.index
+        axes = [face // 2 for face in self.grid.open_faces]
+        if widths := self.grid.extent[axes if self.medium.body is None else slice(None)].tolist():
+            length = min(length, min(widths) * (2 + mean.reduced_sigma * min(widths) / 8))
+        return min(length, 7 / mean.absorption) if self.is_steady and mean.absorption else length
+
+    def tissue_optics(self) -> Iterator[tuple[str, str]]:
+        """What it asks for beyond the paper's physics, worded to follow "cannot", with the key."""
+        medium = self.medium
+        asked = {
+            ("follow steady or modulated light", "time"): self.is_steady,
+            ("refract light", "medium.index"): medium.refracts,
+            ("leave out cells of label 0", "medium.labels"): medium.body is not None,
+            ("take an anisotropy that varies", "medium.anisotropy"): np.ndim(medium.anisotropy),
+            ("reflect at mirrors", "domain.boundary"): self.grid.mirrors,
+            ("tally the fluence", "solver.method"): self.wants_fluence,
+        }
+        yield from (feature for feature, present in asked.items() if present)
+        for number, one in enumerate(self.experiments):
+            if one.measurement.needs == ALONG_PATHS:
+                yield ALONG_PATHS, self.key(number, "objective")
+            if isinstance(one.source, BeamSource) and one.source.entry == "outside":
+                yield "start from outside the box", self.key(number, "initial")
 
     def with_misfits(self, misfits: Sequence[Misfit | None]) -> "Problem":
         pairs = zip(self.experiments, misfits, strict=True)
@@ -79,4 +103,6 @@ class Problem:
 
     def key(self, experiment: int, name: str) -> str:
         """The scenario key of an experiment's `initial` or `objective`."""
+        if self.lists_sources:
+            return f"sources.{experiment}" if name == "initial" else name
         return f"experiments.{experiment}.{name}" if self.listed else name

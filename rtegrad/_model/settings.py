@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from rtegrad._model.problem import Medium
+from rtegrad._model.medium import Medium
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ class Measured:
         unit = unit_of(errors)
         return cls(value, unit * np.sqrt(np.sum((errors / unit) ** 2, axis=0)))
 
-    def __getitem__(self, index: int) -> "Measured":
+    def __getitem__(self, index: int | slice) -> "Measured":
         return Measured(self.value[index], self.stderr[index])
 
     @property
@@ -75,3 +75,9 @@ def half_square(replicates: Array) -> Measured:
     quadratic = squared_covariance / (2 * count * (count - 1))
     variance = max(linear - squared_covariance / count**2, 0.0) + quadratic
     return Measured(np.asarray(value * unit * unit), np.sqrt(variance) * unit * unit)
+
+
+def as_complex(pairs: Measured) -> Measured:
+    """From real and imaginary parts along the last axis. The error is that of the two together."""
+    errors = np.hypot(pairs.stderr[..., 0], pairs.stderr[..., 1])
+    return Measured(pairs.value[..., 0] + 1j * pairs.value[..., 1], errors)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from rtegrad._errors import ClusterError
+from rtegrad._measurements.fluence import as_shown
 from rtegrad._methods.estimate import Estimate, Request
 from rtegrad._model.arrays import Array
 from rtegrad._model.grid import AXES
@@ -34,6 +35,7 @@ class Result:
     gradient_absorption: Array
     gradient_absorption_stderr: Array
     density: Array
+    fluence: Array
     readings: Array
     sigma: Array
     absorption: Array
@@ -104,14 +106,27 @@ def assemble(
     command: str, scenario: Scenario, arrays: Mapping[str, Array], summary: Mapping[str, Any]
 ) -> Result:
     """A result with the entries that every job has."""
-    problem, solver = scenario._problem, scenario._solver
+    problem, solver, medium = scenario._problem, scenario._solver, scenario._problem.medium
     common_arrays = {
         "format_version": np.array(FORMAT_VERSION),
         **dict(zip(AXES, problem.grid.centres, strict=False)),
         "bounds": np.array(problem.grid.bounds, dtype=float),
         **{name: values.copy() for name, values in problem.medium.coefficients.items()},
     }
-    common = {
+    optics: dict[str, Any] = {"labels": medium.labels, "frequencies": problem.frequencies or None}
+    optics |= (
+        {
+            name: getattr(medium, name)
+            for name in ("index", "anisotropy")
+            if np.ndim(getattr(medium, name))
+        }
+        if medium.labels is None
+        else {}
+    )
+    common_arrays |= {
+        name: np.array(values) for name, values in optics.items() if values is not None
+    }
+    common: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "version": __version__,
         "command": command,
@@ -124,6 +139,10 @@ def assemble(
         "relative_stderr": None,
         "partial": False,
     }
+    if scenario._units:
+        common["units"] = scenario._units
+    if medium.tissues:
+        common["tissues"] = {str(label): name for label, name in medium.tissues.items()}
     remarks = {
         "notes": list(dict.fromkeys([*scenario.notes, *summary.get("notes", ())])),
         "warnings": list(dict.fromkeys([*scenario.warnings, *summary.get("warnings", ())])),
@@ -140,7 +159,10 @@ def objective_entries(objective: Measured | None) -> dict[str, float]:
 def solution_arrays(problem: Problem, estimate: Estimate) -> dict[str, Array]:
     each = []
     for experiment, found in zip(problem.experiments, estimate.solutions, strict=True):
-        arrays = {"density": found.density.value, "density_stderr": found.density.stderr}
+        arrays: dict[str, Array] = {}
+        for name, field in found.fields.items():
+            shown = as_shown(field, problem.grid)
+            arrays |= {name: shown.value, f"{name}_stderr": shown.stderr}
         if not isinstance(experiment.source, FieldSource):
             arrays["source_position"] = np.array(experiment.source.position)
         each.append(arrays | experiment.measurement.arrays(found.measurement))
@@ -149,14 +171,17 @@ def solution_arrays(problem: Problem, estimate: Estimate) -> dict[str, Array]:
 
 def by_experiment(problem: Problem, each: list[dict[str, Array]]) -> dict[str, Array]:
     """The experiments' arrays along a leading axis, if there is one. NaN fills what they lack."""
+    if not problem.listed:
+        return each[0]
     stacked = {}
     for name in dict.fromkeys(name for arrays in each for name in arrays):
         shape = np.max([arrays[name].shape for arrays in each if name in arrays], axis=0)
-        rows = np.full((len(each), *shape), np.nan)
+        kind = np.result_type(*{arrays[name].dtype for arrays in each if name in arrays}, float)
+        rows = np.full((len(each), *shape), np.nan, kind)
         for row, arrays in zip(rows, each, strict=True):
             if name in arrays:
                 row[tuple(map(slice, arrays[name].shape))] = arrays[name]
-        stacked[name] = rows if problem.listed else rows[0]
+        stacked[name] = rows
     return stacked
 
 

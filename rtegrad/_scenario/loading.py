@@ -14,6 +14,7 @@ from rtegrad._input import limits
 from rtegrad._input.spelling import nearest, shown
 from rtegrad._scenario.build.context import Context
 from rtegrad._scenario.build.problem import build
+from rtegrad._scenario.build.volume_domain import with_volume_domain
 from rtegrad._scenario.bundled import bundled_names, bundled_path
 from rtegrad._scenario.read.document import Document
 from rtegrad._scenario.read.overrides import parse_override, with_overrides
@@ -67,7 +68,7 @@ def load(
         document = _read(_find(os.fsdecode(source)), faults)
     else:
         raise InputError(f"{shown(source)} is not a scenario. Give a path, a name or a dict.")
-    document = with_overrides(document, overrides or {}, faults)
+    document = with_volume_domain(with_overrides(document, overrides or {}, faults))
     report = Report(document, faults)
     root = Root.model_validate(document.tree)
     root.report_faults(report)

@@ -34,6 +34,8 @@ def resolved_tree(value: Any, resolved: dict[str, Any], key: str = "") -> Any:
         keys = {name: child_key(key, name) for name in type(value).model_fields}
         tree = {name: resolved_tree(getattr(value, name), resolved, k) for name, k in keys.items()}
         return {n: v for n, v in tree.items() if v is not None or keys[n] in _SHOWN_WHEN_EMPTY}
+    if isinstance(value, dict):
+        return {n: resolved_tree(item, resolved, child_key(key, n)) for n, item in value.items()}
     if isinstance(value, list):
         return [resolved_tree(item, resolved, child_key(key, i)) for i, item in enumerate(value)]
     return value.text if isinstance(value, Formula) else value

@@ -64,6 +64,10 @@ class Scenario:
         cells = " x ".join(map(str, self._problem.grid.cells))
         return f"<Scenario {self.name!r}: {cells} cells, {self._solver.method}>"
 
+    @property
+    def _units(self) -> dict[str, str] | None:
+        return self._tree.get("units")
+
     def _files(self) -> dict[str, bytes]:
         """Its files by name, in the order to write them: the data, then scenario.yaml."""
         text, arrays = resolved.yaml_and_arrays(self._tree, self._problem.grid)

@@ -195,7 +195,8 @@ class Optimization:
         }
         if record is not None:
             summary |= {"objective": record.objective, "objective_stderr": record.stderr}
-        for name, found in inverse.fields(variables).items():
+        for name in scenario._search.unknowns:
+            found = inverse.model_at(variables).problem.medium.coefficients[name]
             start = scenario._problem.medium.coefficients[name]
             arrays |= {name: found, f"{name}_start": start.copy()}
         for name, true in (scenario._truth.medium.coefficients if scenario._truth else {}).items():
@@ -232,7 +233,7 @@ def _without_data(inverse: InverseProblem) -> list[str]:
 
 def _data_arrays(problem: Problem) -> dict[str, Array]:
     each = [
-        one.measurement.target_arrays(one.data.target) if one.data else {}
+        one.measurement.target_arrays(one.data.target.copy()) if one.data else {}
         for one in problem.experiments
     ]
     return results.by_experiment(problem, each)

@@ -45,7 +45,9 @@ class Reference:
 
 
 def compared_field(found: Estimate) -> Measured:
-    return found.solutions[0].density if found.gradient is None else found.gradient.cells[0]
+    return (
+        found.solutions[0].fields["density"] if found.gradient is None else found.gradient.cells[0]
+    )
 
 
 def relative_distance(values: Array, reference: Array) -> float:

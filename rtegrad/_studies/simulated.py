@@ -15,14 +15,21 @@ from rtegrad._methods.estimate import Request, percent
 from rtegrad._methods.forward_model import ForwardModel
 from rtegrad._methods.particles.estimator import modelled_path_seconds
 from rtegrad._model.arrays import Array
-from rtegrad._model.problem import Medium
+from rtegrad._model.medium import Medium
 from rtegrad._model.statistics import Measured
 from rtegrad._sampling import purposes
 from rtegrad._scenario.scenario import Scenario
 
 _MOST_PATHS = 20_000_000
 _MODELLED_SECONDS = 15.0  # for each experiment
-_NOT_ABOUT_DATA = ("name", "solver", "optimize", "medium.sigma", "medium.absorption")
+_NOT_ABOUT_DATA = (
+    "name",
+    "solver",
+    "optimize",
+    "medium.sigma",
+    "medium.reduced_sigma",
+    "medium.absorption",
+)
 
 
 @dataclass(frozen=True)

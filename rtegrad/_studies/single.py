@@ -1,22 +1,25 @@
 """`run` and `simulate`: one estimate."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rtegrad._methods.estimate import Estimate, PartialEstimate, Request
 from rtegrad._model.arrays import Array
-from rtegrad._model.grid import Grid
+from rtegrad._model.problem import Problem
 from rtegrad._results import result as results
 from rtegrad._results.result import Result, Stopwatch, suffixed
 from rtegrad._scenario.scenario import Scenario
 from rtegrad._studies.simulated import forward_model, with_data
 
 
-def run(scenario: Scenario, request: Request) -> Result:
-    """The gradient if the request asks for it, or else the forward solution."""
+def run(scenario: Scenario, request: Request, fluence: bool = False) -> Result:
+    """The gradient if the request asks for it, or else the forward solution and its `fluence`."""
     stopwatch, model = Stopwatch(request), forward_model(scenario)
+    if fluence or (model.problem.is_steady and not request.gradient):
+        model = replace(model, problem=replace(model.problem, wants_fluence=True))
     model.check(request.gradient, request.executor.width)
     model, notes = with_data(scenario, request) if request.gradient else (model, ())
     try:
@@ -34,9 +37,9 @@ def _result(scenario: Scenario, found: Estimate, notes: Sequence[str], clock: St
     if found.gradient is None:
         balances = [solution.balance for solution in found.solutions]
         summary["relative_stderr"] = max(array.relative_error for array in found.judged)
-        summary["balance"] = _balance(problem.grid, np.sum(balances, axis=0))
+        summary["balance"] = _balance(problem, np.sum(balances, axis=0))
         if problem.listed:
-            summary["balances"] = [_balance(problem.grid, balance) for balance in balances]
+            summary["balances"] = [_balance(problem, balance) for balance in balances]
     else:
         for row, coefficient in enumerate(problem.medium.coefficients):
             cells, integral = found.gradient.cells[row], found.gradient.integral[row]
@@ -56,7 +59,11 @@ def _result(scenario: Scenario, found: Estimate, notes: Sequence[str], clock: St
     return results.assemble(command, scenario, arrays, summary | clock.read())
 
 
-def _balance(grid: Grid, masses: Array) -> dict[str, Any]:
-    initial, remaining, absorbed, *escaped = masses.tolist()
-    faces = dict(zip(grid.faces, escaped, strict=True))
-    return {"initial": initial, "remaining": remaining, "absorbed": absorbed, "escaped": faces}
+def _balance(problem: Problem, masses: Array) -> dict[str, Any]:
+    *kept, outside = masses.tolist()
+    balance: dict[str, Any] = dict(
+        zip(("initial", "remaining", "absorbed", "specular"), kept, strict=False)
+    )
+    escaped = dict(zip(problem.grid.faces, kept[len(balance) :], strict=True))
+    has_outside = outside or problem.medium.labels is not None
+    return balance | {"escaped": escaped | ({"outside": outside} if has_outside else {})}

@@ -78,6 +78,6 @@ def test_leaping_over_uniform_regions_changes_nothing():
 def test_pausing_at_faces_changes_nothing(changes, monkeypatch):
     scenario = beamed(2, changes | {"domain.boundary": ["vacuum", "periodic"]})
     plain = rtegrad.gradient(scenario)
-    monkeypatch.setattr("rtegrad._kernels.world._DENSE_CELL", 0)
+    monkeypatch.setattr("rtegrad._kernels.layout._DENSE_CELL", 0)
     for name, values in rtegrad.gradient(scenario).arrays.items():
         np.testing.assert_allclose(values, plain.arrays[name], atol=1e-9, err_msg=name)

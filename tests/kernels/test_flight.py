@@ -12,9 +12,10 @@ from hypothesis import strategies as st
 
 import rtegrad
 from rtegrad._kernels.compiling import with_methods
-from rtegrad._kernels.continuous import flight
+from rtegrad._kernels.continuous import flight, state
+from rtegrad._kernels.layout import build_world
 from rtegrad._kernels.simd.lanes import WIDTH, lane_bits, load, pick, store
-from rtegrad._kernels.world import Ends, build_world, in_cell_units, load_vectors
+from rtegrad._kernels.world import Ends, in_cell_units, load_vectors
 from rtegrad._model.measurement import EndParts
 
 
@@ -86,20 +87,24 @@ class Pieces(NamedTuple):
     def sees_cells(self):
         return self.watching
 
-    def add_pieces(self, cells, lengths, collides, payoffs):
+    def at_takeoff(self, amounts, absorbed):
+        return amounts
+
+    def add_pieces(self, piece, amounts):
         for lane in range(WIDTH):
-            self.lengths[lane, pick(cells, lane)] += pick(lengths, lane)
-            self.collisions[lane, pick(cells, lane)] += lane_bits(collides) >> lane & 1
+            self.lengths[lane, pick(piece.cells, lane)] += pick(piece.length, lane)
+            self.collisions[lane, pick(piece.cells, lane)] += lane_bits(piece.collides) >> lane & 1
+        return amounts
 
 
 @numba.njit(error_model="numpy")
 def driver(world, starts, directions, depths, longest, pieces, pause, ends, outcomes):
     position = in_cell_units(world, load_vectors(world, starts, 0))
-    paths = flight.starting(position, load_vectors(world, directions, 0), load(depths, 0))
+    paths = state.starting(position, load_vectors(world, directions, 0), load(depths, 0))
     until = load(longest, 0)
-    while lane_bits(paths.outcome == flight.FLYING):
+    while lane_bits(paths.outcome == state.FLYING):
         paths = flight.fly(world, paths, until, pieces, until, pause)
-    flight.record(world, paths, ends, 0)
+    state.record(world, paths, ends, 0)
     store(depths, 0, paths.depth)
     store(outcomes, 0, paths.outcome)
 
@@ -123,7 +128,7 @@ def flown(world, rays, watching, pause):
     ends, outcomes = Ends.empty(dimension, WIDTH, EndParts()), np.empty(WIDTH)
     driver(world, *columns, pieces, pause, ends, outcomes)
     for lane, outcome in enumerate(outcomes):
-        ending = {flight.COLLIDED: "collision", flight.TIME_UP: "time"}.get(outcome, "wall")
+        ending = {state.COLLIDED: "collision", state.TIME_UP: "time"}.get(outcome, "wall")
         found = Flight(
             ending,
             ends.places[lane] - size * (ending == "wall"),

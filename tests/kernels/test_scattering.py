@@ -6,9 +6,9 @@ import pytest
 from scipy import special, stats
 
 import rtegrad
+from rtegrad._kernels.layout import build_world
 from rtegrad._kernels.scattering import turn_at, turned
 from rtegrad._kernels.simd.lanes import WIDTH, broadcast, load, store
-from rtegrad._kernels.world import build_world
 
 COUNT = 40_000
 LEAST_P = 1e-4  # of one Kolmogorov-Smirnov test, among about two hundred

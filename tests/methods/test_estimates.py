@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from rtegrad._kernels.world import build_world
+from rtegrad._kernels.layout import build_world
 from rtegrad._methods.estimate import Estimate, Gradient, Solution, over_experiments, over_runs
 from rtegrad._methods.paper.potd import Potd
 from rtegrad._model.statistics import Measured

@@ -83,7 +83,7 @@ def test_steps(final, step, steps, notes):
 def test_experiments_truth_and_unknowns():
     scenario = load(FULL)
     beam, binned, _, simulated = scenario._problem.experiments
-    assert beam.source == BeamSource((0, 1), (0.6, 0.8), 0.1, 1)
+    assert beam.source == BeamSource((0, 1), (0.6, 0.8), 0.1, 1, entry="surface")
     assert (beam.misfit.target.tolist(), beam.misfit.scale.tolist()) == ([[1, 2]],) * 2
     assert beam.measurement.gates.tolist() == [0, 0.5, 1]
     assert binned.source is simulated.source

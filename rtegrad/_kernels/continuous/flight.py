@@ -2,14 +2,23 @@
 
 A flight ends when it has used up its optical depth. It goes from face to face where the medium
 varies, and leaps where it does not. So a dense cell costs only the particles that enter it, and
-sigma = 0 is no special case. Eight paths fly at once, with positions in cell units.
+sigma = 0 is no special case. It stops where the index changes, so it has one speed.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
-from rtegrad._kernels.compiling import inlined, with_methods
+from rtegrad._kernels.compiling import inlined
+from rtegrad._kernels.continuous.observers import Piece
+from rtegrad._kernels.continuous.state import (
+    COLLIDED,
+    FLYING,
+    TIME_UP,
+    Local,
+    Paths,
+)
 from rtegrad._kernels.simd.lanes import (
     Lanes,
+    absolute,
     broadcast,
     floor,
     gather,
@@ -17,72 +26,36 @@ from rtegrad._kernels.simd.lanes import (
     to_index,
     where,
 )
-from rtegrad._kernels.simd.streams import transmittance
-from rtegrad._kernels.world import Ends, Vector, World, face_margin, larger, record_ends, smaller
+from rtegrad._kernels.world import Vector, World, face_margin, larger, smaller
 
-# How a flight ends. One that leaves the box ends with the number of the face.
-COLLIDED, TIME_UP, FLYING = -1.0, -2.0, -3.0
 _TIE = 1 - 1e-12  # of the faces that meet where a path leaves, the first axis's has it
 _FAR = 1e290
 
 
-class Paths(NamedTuple):
-    position: Vector
-    direction: Vector
-    depth: Lanes  # optical, left before the next collision
-    length: Lanes
-    absorbed: Lanes  # the absorbing depth met
-    outcome: Lanes
-
-
-@with_methods
-class Unseen(NamedTuple):
-    """The observer of flights that nothing tallies. They may leap."""
-
-    filler: int = 0  # Numba cannot call the methods of an empty tuple
-
-    def sees_cells(self) -> bool:
-        return False
-
-    def add_pieces(self, cells: Lanes, lengths: Lanes, collides: Lanes, payoffs: Lanes) -> None:
-        """Hears of each piece of flight within one cell."""
-
-
-UNSEEN = Unseen()
-
-
-@inlined
-def starting(position: Vector, direction: Vector, depth: Lanes) -> Paths:
-    return Paths(position, direction, depth, broadcast(0.0), broadcast(0.0), broadcast(FLYING))
-
-
-@inlined
-def record(world: World, paths: Paths, ends: Ends, first: int) -> None:
-    survival = transmittance(paths.absorbed) if world.absorbs else broadcast(1.0)
-    position, direction = paths.position, paths.direction
-    record_ends(world, ends, first, position, direction, survival, paths.length, paths.outcome)
-
-
 @inlined
 def fly(
-    world: World, paths: Paths, until: Lanes, observer: Any, payoffs: Lanes, pause: bool
+    world: World, paths: Paths, until: Lanes, observer: Any, amounts: Lanes, pause: bool
 ) -> Paths:
-    """Take the paths that are flying to a collision, to the length `until`, or out of the box.
+    """Take the paths that are flying to a collision, to the length `until`, or to a surface.
 
-    With `pause`, they may stop at their cell's face, still flying. The observer has the methods of
-    `Unseen`, and gets the `payoffs` with each piece.
+    With `pause`, they may stop at their cell's face, still flying. The observer gets each piece of
+    the flights, with the `amounts`.
     """
-    position, direction, depth, length, absorbed, outcome = paths
+    position, direction, depth, length, absorbed, outcome, local = paths
+    index = local.refractive_index if world.optics.is_tissue() else broadcast(1.0)
     scale = world.cells_per_length
     velocity = (direction[0] * scale[0], direction[1] * scale[1], direction[2] * scale[2])
-    left = larger(until - length, 0.0)
-    if world.uniform and not observer.sees_cells():
+    left = larger(until - length, 0.0) / index
+    amounts = observer.at_takeoff(amounts, absorbed)
+    if world.uniform:
         flown, outcome = _fly_uniform(world, position, velocity, depth, left, outcome)
+        if observer.sees_cells():
+            _show_pieces(world, paths, velocity, flown, outcome == COLLIDED, observer, amounts)
         depth -= world.sigma[0] * flown
         absorbed += world.absorption[0] * flown
     else:
-        flown, depth, absorbed, outcome = _cross_cells(
-            world, paths, velocity, left, observer, payoffs, pause
+        flown, depth, absorbed, outcome, local = _cross_cells(
+            world, paths, velocity, left, observer, amounts, pause
         )
     dimension = len(world.axes)
     position = (
@@ -90,7 +63,9 @@ def fly(
         _kept_in_box(world, 1, position[1] + velocity[1] * flown) if dimension > 1 else position[1],
         _kept_in_box(world, 2, position[2] + velocity[2] * flown) if dimension > 2 else position[2],
     )
-    return Paths(position, direction, larger(depth, 0.0), length + flown, absorbed, outcome)
+    return Paths(
+        position, direction, larger(depth, 0.0), length + flown * index, absorbed, outcome, local
+    )
 
 
 @inlined
@@ -128,7 +103,45 @@ def _heading(world: World, axis: int, start: Lanes, speed: Lanes) -> tuple[Lanes
     if not world.periodic[axis]:
         nudged = where(still, smaller(nudged, world.cells[axis] - 0.5), nudged)
     pace = smaller(larger(1 / where(still, 0.0, speed), -_FAR), _FAR)
-    return nudged, speed * (1 + 2.0**-49), where(backward, 0.0, 1.0) - start, pace
+    to_exit = where(backward, 0.0, where(still, 2.0, 1.0)) - start  # still: never
+    return nudged, speed * (1 + 2.0**-49), to_exit, pace
+
+
+@inlined
+def _headings(world: World, start: Vector, velocity: Vector) -> tuple[tuple[Lanes, ...], ...]:
+    return (
+        _heading(world, 0, start[0], velocity[0]),
+        _heading(world, 1, start[1], velocity[1]),
+        _heading(world, 2, start[2], velocity[2]),
+    )
+
+
+@inlined
+def _show_pieces(
+    world: World,
+    paths: Paths,
+    velocity: Vector,
+    flown: Lanes,
+    collided: Lanes,
+    observer: Any,
+    amounts: Lanes,
+) -> None:
+    """Cut flights of known length at the faces. In a uniform medium that needs no loads."""
+    headings, own = _headings(world, paths.position, velocity), paths.local.refractive_index
+    ahead, absorption, going = broadcast(0.0), broadcast(world.absorption[0]), flown > 0
+    while lane_bits(going):
+        cell, reach = broadcast(0.0), flown
+        for axis in range(len(world.axes)):
+            nudged, speed, to_exit, pace = headings[axis]
+            count, index = float(world.cells[axis]), floor(nudged + speed * ahead)
+            reach = smaller((index + to_exit) * pace, reach)
+            if world.periodic[axis]:
+                index -= count * floor((index + 0.5) * (1 / count))
+            cell = cell * count + smaller(larger(index, 0.0), count - 1)
+        ends, piece = going & (reach >= flown), reach - ahead
+        delay = paths.length + ahead * own
+        seen = Piece(to_index(cell), piece, ends & collided, absorption, delay, own)
+        amounts, ahead, going = observer.add_pieces(seen, amounts), reach, reach < flown
 
 
 @inlined
@@ -138,16 +151,12 @@ def _cross_cells(
     velocity: Vector,
     left: Lanes,
     observer: Any,
-    payoffs: Lanes,
+    amounts: Lanes,
     pause: bool,
-) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+) -> tuple[Lanes, Lanes, Lanes, Lanes, Local]:
     """Lanes that have ended keep crossing, to no effect: the geometry then waits for no load."""
-    position, _, depth, _, absorbed, outcome = paths
-    headings = (
-        _heading(world, 0, position[0], velocity[0]),
-        _heading(world, 1, position[1], velocity[1]),
-        _heading(world, 2, position[2], velocity[2]),
-    )
+    position, _, depth, length, absorbed, outcome, (own, anisotropy, deepest, luck) = paths
+    headings = _headings(world, position, velocity)
     ahead = flown = broadcast(0.0)
     flying = outcome == FLYING
     while lane_bits(flying):
@@ -156,7 +165,7 @@ def _cross_cells(
             nudged, speed, to_exit, pace = headings[axis]
             count = float(world.cells[axis])
             index = floor(nudged + speed * ahead)
-            reach = smaller(where(speed == 0, _FAR, (index + to_exit) * pace), reach)
+            reach = smaller((index + to_exit) * pace, reach)
             if world.periodic[axis]:
                 index -= count * floor((index + 0.5) * (1 / count))
             else:
@@ -167,17 +176,21 @@ def _cross_cells(
         cells = to_index(cell)
         if world.leaps and not observer.sees_cells():
             reach = smaller(larger(reach, ahead + gather(world.clearance, cells)), left)
-        sigma = broadcast(world.sigma[0]) if world.uniform else gather(world.sigma, cells)
+        sigma, absorption, found, here = world.optics.properties(world, cells)
+        if world.optics.is_tissue():
+            outcome = where(flying & (absolute(found - own) > 0), 2.0 * len(world.axes), outcome)
+            flying = outcome == FLYING
+            anisotropy = where(flying, here, anisotropy)
         piece = where(flying, reach - ahead, 0.0)
         collides = flying & (sigma * piece > depth)
         depth, piece = depth - sigma * piece, where(collides, depth / sigma, piece)
+        seen = Piece(cells, piece, collides, absorption, length + flown * own, own)
+        amounts = observer.add_pieces(seen, amounts)
         flown += piece
-        if world.absorbs:
-            absorbed += piece * gather(world.absorption, cells)
-        observer.add_pieces(cells, piece, collides, payoffs)
+        absorbed += piece * absorption
         outcome = where(collides, COLLIDED, where(flying & (reach >= left), TIME_UP, outcome))
         flying = outcome == FLYING
         ahead = reach
         if pause:
             break
-    return flown, depth, absorbed, outcome
+    return flown, depth, absorbed, outcome, Local(own, anisotropy, deepest, luck)

@@ -1,22 +1,24 @@
 """Paths from the source, in continuous time. Each has its own stream, so it can be retraced."""
 
-from typing import Any, NamedTuple
+import math
+from typing import Any
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from rtegrad._kernels.compiling import inlined, kernel, with_methods
-from rtegrad._kernels.continuous.flight import (
+from rtegrad._kernels.compiling import inlined, kernel
+from rtegrad._kernels.continuous.flight import fly
+from rtegrad._kernels.continuous.observers import UNSEEN, Arrivals
+from rtegrad._kernels.continuous.state import (
     COLLIDED,
     FLYING,
     TIME_UP,
-    UNSEEN,
+    TWO_DRAWS,
     Paths,
-    fly,
     record,
     starting,
 )
-from rtegrad._kernels.scattering import turn_at, turned
+from rtegrad._kernels.scattering import deflected, deflection_for
 from rtegrad._kernels.simd.lanes import (
     WIDTH,
     Lanes,
@@ -42,13 +44,13 @@ from rtegrad._kernels.world import (
     face_margin,
     in_cell_units,
     load_vectors,
+    smaller,
 )
 from rtegrad._model.arrays import Array
 from rtegrad._model.measurement import EndParts
 
 FORKS = WIDTH
-SCORE = np.dtype([("length", float), ("collisions", float)])
-_TWO_DRAWS = np.uint64(2 * int(GAMMA) % 2**64)
+_MARK_DRAW = -21  # a place in a path's stream that nothing else uses
 
 
 @inlined
@@ -73,66 +75,24 @@ def _next_depth(streams: Lanes) -> Lanes:
 
 
 @inlined
-def _scatter(world: World, paths: Paths, streams: Lanes) -> tuple[Paths, Lanes]:
-    """Turn the paths that have collided, and set them flying again."""
-    position, direction, depth, length, absorbed, outcome = paths
+def _delay(particles: Particles, index: int) -> float:
+    return particles.delays[index] if len(particles.delays) else 0.0
+
+
+@inlined
+def _advance(
+    world: World, paths: Paths, streams: Lanes, until: Lanes, observer: Any, amounts: Lanes
+) -> tuple[Paths, Lanes]:
+    """Fly, and then set flying again the paths that have collided or are still in the body."""
+    flew, paths = paths.outcome == FLYING, fly(world, paths, until, observer, amounts, world.dense)
+    paths, streams = world.optics.settle(world, paths, streams, flew)
+    position, direction, depth, length, absorbed, outcome, local = paths
     collided = outcome == COLLIDED
-    first, second = uniform_pair(draw(streams, 1))
-    direction = choose(collided, turned(world, direction, turn_at(world, first, second)), direction)
-    later = streams + _TWO_DRAWS
+    direction = choose(collided, world.optics.turn(world, paths, draw(streams, 1)), direction)
+    later = streams + TWO_DRAWS
     depth, outcome = where(collided, _next_depth(later), depth), where(collided, FLYING, outcome)
-    paths = Paths(position, direction, depth, length, absorbed, outcome)
+    paths = Paths(position, direction, depth, length, absorbed, outcome, local)
     return paths, where(collided, later, streams)
-
-
-@with_methods
-class Arrivals(NamedTuple):
-    """The observer that keeps the state in which each path ends, for `finish`."""
-
-    position: Array  # in cell units
-    direction: Array
-    absorbed: Array
-    length: Array
-    outcome: Array
-
-    def sees_cells(self) -> bool:
-        return False
-
-    def add_pieces(self, cells: Lanes, lengths: Lanes, collides: Lanes, payoffs: Lanes) -> None:
-        """Only the end counts."""
-
-    def payoff_of(self, index: int) -> float:
-        return 0.0
-
-    def add_end(self, world: World, paths: Paths, lane: np.uint64, at: np.uint64) -> None:
-        for axis in range(len(world.axes)):
-            self.position[axis, at] = pick(paths.position[axis], lane)
-            self.direction[axis, at] = pick(paths.direction[axis], lane)
-        self.absorbed[at], self.length[at] = pick(paths.absorbed, lane), pick(paths.length, lane)
-        self.outcome[at] = pick(paths.outcome, lane)
-
-
-@with_methods
-class Scores(NamedTuple):
-    """The observer that adds up each cell's lengths and collisions, times their paths' payoffs."""
-
-    payoffs: Array
-    tally: Array  # of SCORE
-
-    def sees_cells(self) -> bool:
-        return True
-
-    def add_pieces(self, cells: Lanes, lengths: Lanes, collides: Lanes, payoffs: Lanes) -> None:
-        lengths, collisions = payoffs * lengths, where(collides, payoffs, 0.0)
-        for lane in range(WIDTH):
-            self.tally[pick(cells, lane)].length += pick(lengths, lane)
-            self.tally[pick(cells, lane)].collisions += pick(collisions, lane)
-
-    def payoff_of(self, index: int) -> float:
-        return self.payoffs[index]
-
-    def add_end(self, world: World, paths: Paths, lane: np.uint64, at: np.uint64) -> None:
-        """The ends are known from the first time."""
 
 
 def propagate(world: World, particles: Particles, key: np.uint64) -> Ends:
@@ -146,42 +106,59 @@ def propagate(world: World, particles: Particles, key: np.uint64) -> Ends:
 @kernel
 def follow(world: World, particles: Particles, key: np.uint64, order: Array, observer: Any) -> None:
     """Take the particles listed in `order` to their ends; a lane that ends takes the next."""
-    zero = broadcast(0.0)
-    paths = Paths((zero, zero, zero), (zero, zero, zero), zero, zero, zero, broadcast(TIME_UP))
-    streams, owners, payoffs = broadcast(key), broadcast(-1.0), zero
+    zero, spacing = broadcast(0.0), observer.mark_spacing()
+    position, direction, _, _, _, _, local = starting((zero, zero, zero), (zero, zero, zero), zero)
+    paths = Paths(position, direction, zero, zero, zero, broadcast(TIME_UP), local)
+    streams, owners, legs, amounts = broadcast(key), broadcast(-1.0), zero, zero
     until, started, busy = broadcast(world.length), 0, 2**WIDTH - 1
+    has_marks = world.optics.is_tissue() and spacing < math.inf
     while busy:
-        position, direction, depth, length, absorbed, outcome = paths
+        position, direction, depth, length, absorbed, outcome, local = paths
         ended = lane_bits(outcome > FLYING) & busy
         if ended:
-            fresh = broadcast(False)
+            fresh, marked = broadcast(False), 0
+            if has_marks:
+                at_mark = (outcome == TIME_UP) & (until < world.length) & (absorbed < math.inf)
+                marked, legs = lane_bits(at_mark), where(at_mark, legs + 1, legs)
+                until = where(at_mark, smaller(until + spacing, world.length), until)
+                outcome = where(at_mark, FLYING, outcome)
             while ended:
                 lane = np.uint64(trailing_zeros(ended))
                 ended &= ended - 1
-                if pick(owners, lane) >= 0:
-                    observer.add_end(world, paths, lane, np.uint64(pick(owners, lane)))
+                owner, here = np.int64(pick(owners, lane)), lane_numbers() == lane
+                if marked >> np.int64(lane) & 1:
+                    observer.add_mark(world, paths, lane, np.uint64(owner))
+                    amount = observer.amount_of(owner, np.int64(pick(legs, lane)))
+                    amounts = where(here, amount, amounts)
+                    continue
+                if owner >= 0:
+                    observer.add_end(world, paths, lane, np.uint64(owner))
                 if started == len(order):
                     busy &= ~(1 << np.int64(lane))
+                    until = where(here, world.length, until)
                     continue
-                index, here = order[started], lane_numbers() == lane
+                index = order[started]
                 started += 1
                 start, heading = _begin(world, particles, index)
-                position, direction = (
-                    choose(here, start, position),
-                    choose(here, heading, direction),
-                )
+                position = choose(here, start, position)
+                direction = choose(here, heading, direction)
                 streams, owners = where(here, draw(key, index), streams), where(here, index, owners)
-                payoffs = where(here, observer.payoff_of(index), payoffs)
+                length = where(here, _delay(particles, index), length)
+                amounts = where(here, observer.amount_of(index, 0), amounts)
                 fresh = fresh | here
-            depth, outcome = (
-                where(fresh, _next_depth(streams), depth),
-                where(fresh, FLYING, outcome),
-            )
-            length, absorbed = where(fresh, 0.0, length), where(fresh, 0.0, absorbed)
-        paths = Paths(position, direction, depth, length, absorbed, outcome)
-        paths, streams = _scatter(
-            world, fly(world, paths, until, observer, payoffs, world.dense), streams
-        )
+            depth = where(fresh, _next_depth(streams), depth)
+            absorbed, outcome = where(fresh, 0.0, absorbed), where(fresh, FLYING, outcome)
+            if has_marks:
+                first = length + uniform(draw(streams, _MARK_DRAW)) * spacing
+                until, legs = (
+                    where(fresh, smaller(first, world.length), until),
+                    where(fresh, 0.0, legs),
+                )
+            paths = Paths(position, direction, depth, length, absorbed, outcome, local)
+            if lane_bits(fresh):
+                paths = world.optics.set_out(world, paths, streams, fresh)
+        paths, streams = _advance(world, paths, streams, until, observer, amounts)
+    observer.close()
 
 
 @kernel
@@ -193,13 +170,16 @@ def finish(world: World, arrivals: Arrivals, ends: Ends) -> None:
         length, absorbed = load(arrivals.length, first), load(arrivals.absorbed, first)
         outcome = to_real(load(arrivals.outcome, first))
         for axis in range(len(world.axes)):
-            if not world.periodic[axis]:  # a path that reaches a wall at the final time has left
+            # A path that reaches a wall at the final time has left, where nothing reflects.
+            if not (world.periodic[axis] or world.optics.is_tissue()):
                 forward = direction[axis] > 0
                 to_wall = where(forward, world.cells[axis] - position[axis], position[axis])
                 arrived = (to_wall < face_margin(position[axis])) & (outcome == TIME_UP)
                 face = where(forward, 2.0 * axis + 1, 2.0 * axis)
                 outcome = where(arrived & (forward | (direction[axis] < 0)), face, outcome)
-        record(world, Paths(position, direction, length, length, absorbed, outcome), ends, first)
+        local = starting(position, direction, length).local
+        paths = Paths(position, direction, length, length, absorbed, outcome, local)
+        record(world, paths, ends, first)
 
 
 @kernel
@@ -220,22 +200,34 @@ def branch(
     for index in range(len(lengths)):
         streams = broadcast(draw(key, index))
         position, direction = _begin(world, particles, index)
-        paths = starting(position, direction, _next_depth(streams))
+        _, _, depth, zero, _, flying, local = starting(position, direction, _next_depth(streams))
+        delay = _delay(particles, index)
+        paths = Paths(position, direction, depth, zero + delay, zero, flying, local)
+        paths = world.optics.set_out(world, paths, streams, broadcast(True))
         fork_bits = draw(streams - to_index(lane_numbers()) * GAMMA, -2)
         offset = pick(uniform(draw(streams, -2 - FORKS)), 0)
-        until = (lane_numbers() + offset) * (lengths[index] / FORKS)
+        until = delay + (lane_numbers() + offset) * ((lengths[index] - delay) / FORKS)
         for leg in range(2):
             while lane_bits(paths.outcome == FLYING):
-                paths, streams = _scatter(
-                    world, fly(world, paths, until, UNSEEN, until, world.dense), streams
-                )
+                paths, streams = _advance(world, paths, streams, until, UNSEEN, until)
             if leg == 0:
-                position, direction, depth, length, absorbed, outcome = paths
+                position, direction, depth, length, absorbed, outcome, local = paths
                 cells = to_index(cell_at(world, position))
                 store(fork_cells, index * FORKS, cells)
-                first, second = uniform_pair(fork_bits)
-                direction = turned(world, direction, turn_at(world, first, second))
+                direction = world.optics.turn(world, paths, fork_bits)
                 outcome = where((gather(wanted, cells) > 0) & (outcome < 0), FLYING, outcome)
-                paths = Paths(position, direction, depth, length, absorbed, outcome)
+                paths = Paths(position, direction, depth, length, absorbed, outcome, local)
                 until = broadcast(world.length)
         record(world, paths, ghosts, index * FORKS)
+
+
+@kernel
+def scatter(world: World, key: np.uint64, cells: Array, directions: Array) -> None:
+    """Turn each direction, as a collision in its cell would."""
+    for first in range(0, len(cells), WIDTH):
+        old = load_vectors(world, directions, first)
+        g = world.optics.properties(world, load(cells, first))[3]
+        turn, around = uniform_pair(draw(key + to_index(lane_numbers()) * GAMMA, first))
+        new = deflected(world, old, deflection_for(world, g, turn, around))
+        for axis in range(len(world.axes)):
+            store(directions, axis * len(cells) + first, new[axis])

@@ -15,6 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.types.containers import UniTuple
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
@@ -271,3 +272,34 @@ def add_pair(_: Any, array: Any, offset: Any, first: Any, second: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, offset, types.float64, types.float64), lower
+
+
+@intrinsic
+def gather_rows(_: Any, table: Any, rows: Any, offsets: Any) -> Any:
+    """The four columns of table[rows[offsets]], for a float64 table and int32 rows."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def shuffled(pair: list[Any], order: list[int]) -> Any:
+            return builder.shuffle_vector(*pair, ir.VectorType(_INDEX, len(order))(order))
+
+        kind, loaded = ir.VectorType(ir.DoubleType(), 4), []
+        for lane in map(_INDEX, range(WIDTH)):
+            offset = builder.extract_element(values[2], lane)
+            row = builder.load(_address(context, builder, rows, values[1], offset))
+            start = builder.shl(builder.zext(row, ir.IntType(64)), ir.IntType(64)(2))
+            address = _address(context, builder, table, values[0], start)
+            pointer = builder.bitcast(address, kind.as_pointer())
+            loaded.append(builder.load(pointer, align=8, typ=kind))
+        pairs = [shuffled(loaded[n : n + 2], [*range(8)]) for n in range(0, WIDTH, 2)]
+        halves = [
+            [shuffled(pairs[n : n + 2], [*range(c, 16, 4), *range(c + 1, 16, 4)]) for n in (0, 2)]
+            for c in (0, 2)
+        ]
+        columns = [
+            shuffled(half, [*range(c, c + 4), *range(c + 8, c + 12)])
+            for half in halves
+            for c in (0, 4)
+        ]
+        return context.make_tuple(builder, signature.return_type, columns)
+
+    return UniTuple(_REALS, 4)(table, rows, offsets), lower

@@ -1,14 +1,19 @@
 """The forms of `coupled` that follow particles from the source: branching, and the score."""
 
+import math
+
 import numpy as np
 
 from rtegrad._kernels import tallies
 from rtegrad._kernels.continuous import paths
+from rtegrad._kernels.continuous.observers import SCORE, Scores
 from rtegrad._kernels.world import Ends, Particles, World
 from rtegrad._methods.particles.estimator import Estimator
 from rtegrad._model.arrays import Array
 from rtegrad._model.problem import Experiment, Problem
 from rtegrad._sampling.chunks import Chunk, Sums
+
+_NO_MARKS = np.zeros(0, np.int64)
 
 
 class FromSource(Estimator):
@@ -22,26 +27,28 @@ class FromSource(Estimator):
     ) -> None:
         super().__init__(problem, experiment, world)
         self.forked = np.array(forked.ravel(), dtype=bool)
-        self.wanted = self.forked.astype(float)
+        self.wanted = self.forked / np.ravel(problem.medium.index)  # lengths are optical
         self.forks = paths.FORKS if self.forked.any() else 0
-        self.retraces = self.coefficients > 1 or not self.forked.all()
+        self.retraces = self.coefficients > 1 or bool(np.any(~self.forked & (world.sigma > 0)))
         self.gradient_cost = 1.0 + self.retraces + self.forks
 
     def differentiate(self, allocation: Array | None, table: Array, chunk: Chunk) -> Sums:
         sums, size = self.new_sums(), self.grid.size
-        tally, changes = np.zeros(size, paths.SCORE), np.zeros(size)
+        tally, changes = np.zeros(size, SCORE), np.zeros(size)
         batch = max(self.batch // max(self.forks // 2, 1), 1)
         for particles, key, ends, payoffs in self.sweep(sums, table, chunk, batch):
             if self.retraces:
                 paying = np.flatnonzero(payoffs)
-                paths.follow(self.world, particles, key, paying, paths.Scores(payoffs, tally))
+                paths.follow(
+                    self.world, particles, key, paying, Scores(tally, payoffs, _NO_MARKS, math.inf)
+                )
             if self.forks:
                 scores = self._fork(particles, key, ends, payoffs, table, changes)
                 tallies.count_sizes(scores, self.gradient_sizes(sums)[0])
         if not self.retraces:  # the payoffs then make no part of a gradient by themselves
             self.gradient_sizes(sums)[1] = 0
-        gains = tally["collisions"] / np.where(self.forked, 1, self.world.sigma)
-        sigma = np.where(self.forked, changes, gains - tally["length"])
+        gains = tally["collisions"] / np.where(self.world.sigma > 0, self.world.sigma, 1)
+        sigma = np.where(self.forked, changes * self.wanted, gains - tally["length"])
         gradients = np.stack([sigma, -tally["length"]][: self.coefficients])
         sums["gradient"] = gradients / self.grid.cell_volume
         return sums
@@ -62,12 +69,13 @@ class FromSource(Estimator):
         scores = self.measurement.payoffs(self.world, ghosts, table).reshape(cells.shape)
         scores *= particles.masses[:, None]
         scores -= payoffs[:, None]
-        scores *= ends.lengths[:, None] / self.forks
+        lengths = ends.lengths - particles.delays if len(particles.delays) else ends.lengths
+        scores *= np.maximum(lengths, 0)[:, None] / self.forks
         tallies.deposit(cells.ravel(), scores.ravel(), changes)
         return np.einsum("ij->i", np.abs(scores) * self.wanted[cells])
 
     def notes(self) -> list[str]:
-        if self.forked.all():
+        if not np.any(~self.forked & (self.world.sigma > 0)):
             return ["coupled used its branching form, which is unbiased."]
         thin = f", branching in {self.forked.sum()} thin cells" if self.forks else ""
         return [f"coupled used its score form{thin}, which is unbiased."]

@@ -6,6 +6,7 @@ import numpy as np
 
 from rtegrad._errors import SettingError
 from rtegrad._kernels.world import World
+from rtegrad._methods.coupled.along_paths import AlongPaths
 from rtegrad._methods.coupled.from_source import FromSource
 from rtegrad._methods.coupled.pilot import PilotedSampler
 from rtegrad._methods.coupled.two_sided import TwoSided
@@ -14,7 +15,7 @@ from rtegrad._methods.particles.estimator import Estimator
 from rtegrad._methods.particles.runs import MakeEstimator, ParticleMethod
 from rtegrad._model.arrays import dot
 from rtegrad._model.fields.source_map import map_source
-from rtegrad._model.measurement import FINAL_STATE
+from rtegrad._model.measurement import ALONG_PATHS, FINAL_STATE
 from rtegrad._model.problem import Experiment, Problem
 from rtegrad._model.settings import Solver
 from rtegrad._model.sources import FieldSource
@@ -38,33 +39,45 @@ class Coupled(ParticleMethod):
         return True
 
     def limit(self, problem: Problem, solver: Solver) -> SettingError | None:
-        if (depth := float(problem.medium.sigma.max()) * problem.path_length) <= _MOST_COLLISIONS:
+        length = problem.typical_length if problem.is_steady else problem.path_length
+        if (depth := float(problem.medium.sigma.max()) * length) <= _MOST_COLLISIONS:
             return None
         message = f"a path could have {depth:.3g} collisions, and the limit is 1e9."
         return SettingError("medium.sigma", f"{message} Check the units of sigma and of time.")
 
     def estimator(self, solver: Solver, request: Request) -> MakeEstimator:
-        return choose_form if request.gradient or request.smooth else Estimator
+        if request.gradient:
+            return choose_form
+        return _smoothest if request.smooth else _forward
 
 
 METHOD = Coupled()
 
 
+def _forward(problem: Problem, experiment: Experiment, world: World) -> Estimator:
+    along = problem.wants_fluence or experiment.measurement.needs == ALONG_PATHS
+    return (AlongPaths if along else Estimator)(problem, experiment, world)
+
+
+def _smoothest(problem: Problem, experiment: Experiment, world: World) -> Estimator:
+    return (_forward if world.optics.is_tissue() else choose_form)(problem, experiment, world)
+
+
 def choose_form(problem: Problem, experiment: Experiment, world: World) -> Estimator:
-    source = experiment.source
-    detects = experiment.measurement.detectors is not None
+    source, needs, medium = experiment.source, experiment.measurement.needs, problem.medium
     if (
         isinstance(source, FieldSource)
-        and experiment.measurement.needs == FINAL_STATE
+        and needs == FINAL_STATE
+        and not world.optics.is_tissue()
         and _source_share(problem, source) >= _LEAST_SOURCE_SHARE
     ):
         return TwoSided(problem, experiment, world, source.field)
-    reach = min(problem.typical_length, float(problem.grid.extent.max()))
-    depths = problem.medium.sigma * reach
-    forked = depths < _THIN_DEPTH
-    if not detects and np.median(depths) < _THICK_DEPTH:
-        forked = np.ones_like(forked)
-    return FromSource(problem, experiment, world, forked)
+    depths = medium.sigma * min(problem.typical_length, float(problem.grid.extent.max()))
+    thin = depths < _THIN_DEPTH
+    if needs == FINAL_STATE and np.median(medium.inside(depths)) < _THICK_DEPTH:
+        thin = np.ones_like(thin)
+    form = AlongPaths if needs == ALONG_PATHS else FromSource
+    return form(problem, experiment, world, thin if medium.body is None else thin & medium.body)
 
 
 def _source_share(problem: Problem, source: FieldSource) -> float:
@@ -79,7 +92,7 @@ def _source_share(problem: Problem, source: FieldSource) -> float:
         return 0.0
     if source.field.uses_velocity:
         return filled
-    depth = float(np.median(medium.sigma)) * (1 - medium.anisotropy) * problem.path_length
+    depth = float(np.median(medium.sigma)) * (1 - medium.mean.anisotropy) * problem.path_length
     blur = 2 * problem.path_length / math.sqrt(1 + depth / 4)
     width = (filled * grid.volume) ** (1 / grid.dimension)
     reached = np.clip(math.hypot(width, blur), grid.spacing, grid.extent).prod()

@@ -40,7 +40,7 @@ class FiniteVolumes(Method):
             steps = step_count(problem, scheme)
             interval = checkpoint_interval(steps, state)
             states += 3 + interval + steps // interval
-        kernel = 32 * velocities**2 * (problem.medium.anisotropy != 0)
+        kernel = 32 * velocities**2 * bool(problem.medium.mean.anisotropy)
         entries = sum(math.prod(one.measurement.shape) for one in problem.experiments)
         return state * states + kernel + 16 * entries
 

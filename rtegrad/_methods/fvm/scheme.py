@@ -45,7 +45,7 @@ def step_count(problem: Problem, scheme: Scheme) -> int:
     """The scenario's steps, refined, or as many more as stability needs."""
     _, courant, stiffness = STABILITY[scheme.order]
     medium = problem.medium
-    decay = medium.sigma * (1 + max(-medium.anisotropy, 0))
+    decay = medium.sigma * (1 + max(-medium.mean.anisotropy, 0))
     if medium.absorption is not None:
         decay = decay + medium.absorption
     crossings = math.hypot(*(scheme.refine / problem.grid.spacing))
@@ -56,7 +56,7 @@ def step_count(problem: Problem, scheme: Scheme) -> int:
 def modelled_seconds(problem: Problem, scheme: Scheme, gradient: bool) -> float:
     """A guess at the processor time of a solution."""
     dimension, velocities = problem.grid.dimension, velocity_count(problem, scheme)
-    taps = (scheme.order + 2) * dimension + velocities * (problem.medium.anisotropy != 0) / 2
+    taps = (scheme.order + 2) * dimension + velocities * bool(problem.medium.mean.anisotropy) / 2
     cells = problem.grid.size * scheme.refine**dimension * len(problem.experiments)
     applications = step_count(problem, scheme) * STABILITY[scheme.order][0] * (1 + 3 * gradient)
     return applications * (2e-5 + cells * (velocities + 16) * (taps + 8) * 0.05e-9)
@@ -100,7 +100,7 @@ class Discretization:
         self.absorption = refine_cells(absorption, self.grid.dimension, scheme.refine)
         scattering = np.empty((0, 0))
         if medium.anisotropy != 0:
-            scattering = np.pad(scattering_matrix(ordinates, medium.anisotropy), spare)
+            scattering = np.pad(scattering_matrix(ordinates, medium.mean.anisotropy), spare)
         axes = np.split(np.arange(sum(self.grid.cells)), np.cumsum(self.grid.cells)[:-1])
         rows = np.ascontiguousarray(lattice(axes).T, dtype=np.uint32)
         self._operator, self._transpose = (

@@ -70,7 +70,7 @@ class Sweeps:
         discrete = self.discrete
         state = self._sampled(self.f_in)
         self.warnings += missed_warning("source (initial)", self.f_in, state, discrete)
-        balance = np.zeros(3 + 2 * discrete.grid.dimension)
+        balance = np.zeros(5 + 2 * discrete.grid.dimension)
         balance[0] = dot(state, self.masses)
         readings = np.zeros(self.measurement.shape if self.detectors else (0, 0))
         absorbs = discrete.absorption.any()
@@ -83,7 +83,7 @@ class Sweeps:
                 balance[2] += discrete.step * dot(lost, discrete.absorption)
             for face in self.faces:
                 escaped = face.escaped(mean)
-                balance[3 + face.number] += escaped.sum()
+                balance[4 + face.number] += escaped.sum()
                 if self.detectors:
                     seen = np.einsum("dc,c->d", face.coverage, escaped)
                     readings += np.outer(seen, self._gate_shares(step))
@@ -102,7 +102,7 @@ class Sweeps:
             measurement = self._coarse(np.einsum("cv,vb->cb", state, shares))
         elif self.detectors:
             measurement = readings
-        return Solution(Measured.exact(density), Measured.exact(measurement), balance)
+        return Solution({"density": Measured.exact(density)}, Measured.exact(measurement), balance)
 
     def _backward(self, adjoint_source: Array) -> Gradient:
         discrete, grid = self.discrete, self.problem.grid

@@ -10,6 +10,7 @@ from rtegrad._kernels.launching import build_launcher
 from rtegrad._kernels.world import Ends, Particles, World
 from rtegrad._model.arrays import Array
 from rtegrad._model.problem import Experiment, Problem
+from rtegrad._model.surface import Surface
 from rtegrad._sampling.carriers import SIZES
 from rtegrad._sampling.chunks import Chunk, Sums
 
@@ -32,13 +33,17 @@ class Estimator:
     gradient_cost = 2.0  # of one sample, in forward paths
 
     def __init__(self, problem: Problem, experiment: Experiment, world: World) -> None:
-        self.grid = problem.grid
+        self.grid, self.is_steady = problem.grid, problem.is_steady
         self.world = world
         self.experiment, self.measurement = experiment, experiment.measurement
         self.coefficients = len(problem.medium.coefficients)
-        self.launcher = build_launcher(experiment.source, problem.grid)
+        self.launcher = build_launcher(experiment.source, Surface(problem.grid, problem.medium))
         self.path_seconds = modelled_path_seconds(problem)
-        self.batch = int(min(max(BATCH_SECONDS / self.path_seconds, 64), LARGEST_BATCH))
+        # Lanes idle while a batch's longest path ends, so a batch must hold many.
+        fewest = min(max(1 / self.path_seconds, 64), 2048) if world.optics.is_tissue() else 64
+        self.batch = int(min(max(BATCH_SECONDS / self.path_seconds, fewest), LARGEST_BATCH))
+        # Steady light has no final density, so one place stands for all cells.
+        self.cells_kept = 1 if problem.is_steady else problem.grid.size
         self.scored_parts = self.measurement.end_parts._replace(survival=world.absorbs)
 
     def propagate(self, particles: Particles, key: np.uint64) -> Ends:
@@ -72,11 +77,12 @@ class Estimator:
         return []
 
     def new_sums(self) -> Sums:
-        places = self.grid.size + 2 * self.grid.dimension
+        places = self.cells_kept + 2 * self.grid.dimension + 1
         return self.measurement.new_sums(self.parts) | {
             "count": np.zeros(self.parts),
             "initial": np.zeros(1),
             "absorbed": np.zeros(1),
+            "specular": np.zeros(1),
             "places": np.zeros((self.parts, places)),
             "measured_sizes": np.zeros(SIZES, np.int64),
         }
@@ -99,25 +105,32 @@ class Estimator:
         """
         for number, (count, keys) in enumerate(chunk.batches(batch or self.batch, self.parts)):
             part = number % self.parts
-            particles, initial = self.launcher.launch(self.world, keys, count)
+            particles, initial, specular, missed = self.launcher.launch(self.world, keys, count)
             ends = (propagate or self.propagate)(particles, keys[2])
             masses = particles.masses
             sums["count"][part] += count
             sums["initial"] += initial
+            sums["specular"] += specular
+            sums["places"][part, -1] += missed
             if self.world.absorbs:
                 masses = masses * ends.survival
                 sums["absorbed"] += (particles.masses - masses).sum()
-            tallies.deposit(ends.places, masses, sums["places"][part])
+            merged = self.grid.size - self.cells_kept
+            places = np.maximum(ends.places - merged, 0) if merged else ends.places
+            tallies.deposit(places, masses, sums["places"][part])
             arrived = tallies.Batch(ends, masses, initial / count or 1.0, part)
-            payoffs = self.measurement.tally(self.world, arrived, table, sums)
-            if table.size > 1:  # otherwise the measurement's own count says the same
-                tallies.count_sizes(payoffs, self.gradient_sizes(sums)[1])
-            yield particles, keys[2], ends, payoffs
+            yield particles, keys[2], ends, self.score(arrived, table, sums)
+
+    def score(self, arrived: tallies.Batch, table: Array, sums: Sums) -> Array:
+        payoffs = self.measurement.tally(self.world, arrived, table, sums)
+        if table.size > 1:  # otherwise the measurement's own count says the same
+            tallies.count_sizes(payoffs, self.gradient_sizes(sums)[1])
+        return payoffs
 
 
 def modelled_path_seconds(problem: Problem) -> float:
     """A guess at one path's cost. Work is divided by this, never by the clock, so bits repeat."""
-    sigma = problem.medium.sigma
-    per_length = 20e-9 * max(float(sigma.mean()), float(sigma.max()) / 64)
+    medium = problem.medium
+    per_length = 20e-9 * max(medium.mean.sigma, float(medium.sigma.max()) / 64)
     per_length += 2e-9 / problem.grid.spacing.min()
     return 30e-9 + float(per_length * problem.typical_length)

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtegrad._methods.estimate import Estimate
+from rtegrad._methods.estimate import Estimate, percent
 from rtegrad._model.arrays import Array, norm
 from rtegrad._model.detectors import Detectors
 from rtegrad._model.problem import Experiment, Problem
@@ -22,6 +22,7 @@ from rtegrad._sampling.chunks import Sums
 _UNSEEN_PATHS = 2  # so that five standard errors cover ten paths that were due and did not come
 _MANY_HITS = 25
 _FEW_DEFLECTIONS = 100
+_TRAPPED = 1e-9  # of the mass
 _PEAKED = 0.99  # |g|
 _MORE = "Use more particles"
 
@@ -71,6 +72,13 @@ class _Evidence:
         self.margin = np.zeros_like(self._solution.measurement.value)
         self.notes: list[str] = []
         self.doubts: list[str] = []
+        initial, remaining = self._solution.balance[:2]
+        if problem.is_steady and remaining > _TRAPPED * initial:
+            self.doubts.append(
+                f"{percent(remaining / initial)} of the light is trapped: it neither leaves nor is "
+                "absorbed, so it has no steady state and the result is biased. Add some absorption "
+                "or scattering where it circles, or give time.final."
+            )
         self._judge_deflections(measurement.weight is not None or measurement.detectors is not None)
         if measurement.detectors is not None:
             self._judge_readings(measurement.detectors, Carriers(census["reading_moments"]))
@@ -92,15 +100,15 @@ class _Evidence:
     def _judge_deflections(self, is_sum: bool) -> None:
         """Paths that all go the same way agree, whatever the few that turn away would do."""
         medium = self._problem.medium
-        collisions = float(medium.sigma.mean()) * self._problem.typical_length * self._paths
-        deflections = collisions * (1 - abs(medium.anisotropy))
+        collisions = medium.mean.sigma * self._problem.typical_length * self._paths
+        deflections = collisions * (1 - float(np.mean(np.abs(medium.inside(medium.anisotropy)))))
         if not 0 < deflections < _FEW_DEFLECTIONS:
             return
         if is_sum:
             self.margin += abs(self._solution.measurement.value) * deflections**0.5 / self._paths
-        if abs(medium.anisotropy) >= _PEAKED:
+        if deflections <= collisions * (1 - _PEAKED) * (1 + 1e-9):
             self.doubts.append(
-                f"With an anisotropy of {medium.anisotropy!r}, the result rests on rare wide "
+                f"With an anisotropy of {medium.mean.anisotropy!r}, the result rests on rare wide "
                 f"deflections, and this sample has about {deflections:.2g}, so its error bars "
                 f"cannot be trusted. {_MORE}, or a smaller g with the same sigma (1 - g)."
             )
@@ -108,21 +116,25 @@ class _Evidence:
     def _judge_readings(self, detectors: Detectors, carriers: Carriers) -> None:
         problem, readings = self._problem, self._solution.measurement
         opens, closes = detectors.gates[:-1], detectors.gates[1:]
-        nearest = self._distances(detectors)[:, None]
+        fastest = min(float(np.min(problem.medium.index)), problem.medium.outside_index)
+        nearest = fastest * self._distances(detectors)[:, None]
         scarce = carriers.scarce & (closes >= nearest) & self._paths_differ()
-        absorption = problem.medium.coefficients.get("absorption", np.zeros(1))
-        brightest = np.exp(-np.median(absorption) * np.maximum(opens, nearest))
+        absorption = np.median(problem.medium.inside(problem.medium.absorption))
+        brightest = np.exp(-absorption * np.maximum(opens, nearest) / problem.medium.mean.index)
         weight = np.maximum(carriers.heavy_weight, brightest * (carriers.hits < _MANY_HITS))
         unseen = scarce * weight * (_UNSEEN_PATHS * self._solution.balance[0] / self._paths)
-        self.margin = np.hypot(self.margin, unseen)
+        parts = (..., *[None] * (readings.value.ndim - 2))  # of complex readings
+        self.margin = np.hypot(self.margin, unseen[parts])
 
         totals = Carriers(carriers.moments.sum(axis=1))
         if dark := np.flatnonzero(totals.hits == 0).tolist():
+            in_time = (
+                f"Light flies {problem.path_length / problem.medium.mean.index:.3g} by the final "
+                "time. If that is too short, check the units of time.final and medium.speed. "
+            )
             self.doubts.append(
-                f"No path reached the detectors numbered {_listed(dark)} in time, so their "
-                f"readings of 0 are not known. Light flies {problem.path_length:.3g} by the final "
-                f"time. If that is far enough, use more particles or a larger radius; if not, "
-                "check the units of time.final and medium.speed."
+                f"No path reached the detectors numbered {_listed(dark)}, so their readings of 0 "
+                f"are not known. {in_time * (not problem.is_steady)}{_MORE}, or a larger radius."
             )
         if faint := np.flatnonzero(totals.scarce & scarce.any(axis=1)).tolist():
             self.doubts.append(
@@ -133,10 +145,12 @@ class _Evidence:
         if not scarce.any():
             return
         weights = 1.0 if self._misfit is None else self._misfit.weights**0.5
-        known = max(norm(weights * readings.stderr * ~scarce), norm(weights * readings.value) / 1e3)
+        known = max(
+            norm(weights * readings.stderr * ~scarce[parts]), norm(weights * readings.value) / 1e3
+        )
         places = _listed([tuple(place) for place in np.argwhere(scarce).tolist()])
         remark = f"Few paths or none reached the readings at (detector, gate) = {places}"
-        if norm(weights * unseen) > known:
+        if norm(weights * unseen[parts]) > known:
             self.doubts.append(
                 f"{remark}. They weigh in the objective, so its error bars cannot be trusted. "
                 f"{_MORE}, or wider gates."
@@ -145,8 +159,9 @@ class _Evidence:
             self.notes.append(f"{remark}. Their error bars are widened to allow for that.")
 
     def _paths_differ(self) -> bool:
-        is_ray = isinstance(self._source, BeamSource) and not self._source.width
-        return bool(self._problem.medium.sigma.any()) or not is_ray
+        source, medium = self._source, self._problem.medium
+        is_ray = isinstance(source, BeamSource) and not (source.breadth or source.divergence)
+        return bool(medium.sigma.any()) or medium.refracts or not is_ray
 
     def _distances(self, detectors: Detectors) -> Array:
         """Lengths that light must at least fly to reach each detector."""
@@ -154,7 +169,7 @@ class _Evidence:
             return np.zeros(len(detectors.radii))
         walled = ~np.array(self._problem.grid.periodic)
         apart = (detectors.positions - self._source.position) * walled
-        width = self._source.width if isinstance(self._source, BeamSource) else 0
+        width = self._source.breadth if isinstance(self._source, BeamSource) else 0
         return np.maximum(np.linalg.norm(apart, axis=1) - detectors.radii - width, 0)
 
 

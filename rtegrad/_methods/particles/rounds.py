@@ -23,6 +23,7 @@ from rtegrad._methods.particles.sampler import Sampler
 from rtegrad._model.settings import Solver
 
 _FIRST_ROUND_SECONDS = 1.0  # of modelled cost
+_SECONDS_A_CELL = 3e-6
 # An error is itself estimated, so stop a little below the tolerance, and aim lower still.
 _ACCEPTED, _AIMED = 0.9, 0.82
 _SAMPLES_TO_TELL_ZERO = 10**7
@@ -83,7 +84,9 @@ class Rounds:
     def _until_count(self) -> Estimate:
         total = self._solver.particles
         self._run_pilots(total)
-        seconds = min(_FIRST_ROUND_SECONDS, (self._solver.max_seconds or math.inf) / 8)
+        cells = self._samplers[0].estimator.grid.size  # each round passes over them many times
+        seconds = max(_FIRST_ROUND_SECONDS, _SECONDS_A_CELL * cells)
+        seconds = min(seconds, (self._solver.max_seconds or math.inf) / 8)
         rounds = math.log2(max(total * self._sample_seconds / seconds, 1))
         for halvings in range(min(math.ceil(rounds), max(total.bit_length() - 10, 0)), -1, -1):
             self._advance((total >> halvings) - self._taken)

@@ -6,7 +6,8 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 
-from rtegrad._kernels.world import World, build_world
+from rtegrad._kernels.layout import build_world
+from rtegrad._kernels.world import World
 from rtegrad._methods.estimate import (
     STOPS,
     Estimate,
@@ -17,6 +18,7 @@ from rtegrad._methods.estimate import (
 )
 from rtegrad._methods.method import Method
 from rtegrad._methods.particles.estimator import Estimator
+from rtegrad._methods.particles.large_fields import LARGE_GRID
 from rtegrad._methods.particles.rare_events import vetted
 from rtegrad._methods.particles.rounds import Rounds
 from rtegrad._methods.particles.sampler import GradientSampler, Sampler
@@ -38,10 +40,20 @@ class ParticleMethod(Method):
 
     def memory(self, problem: Problem, solver: Solver, gradient: bool, threads: int) -> int:
         cells, fields = problem.grid.size, len(problem.medium.coefficients) * gradient
-        entries = [math.prod(one.measurement.shape) for one in problem.experiments]
-        replicates = _most_replicates(max(cells, *entries))
-        kept = [8 * replicates * (cells * (1 + fields) + count) for count in entries]
-        return sum(kept) + 3 * max(kept) + threads * (2**26 + 100 * cells)
+        fluence = cells * max(2 * len(problem.frequencies), 1)
+        shown = [
+            cells * (not problem.is_steady),
+            fluence * (problem.wants_fluence or problem.is_steady),
+        ]
+        kept = []
+        for one in problem.experiments:
+            entries = math.prod(one.measurement.shape) * (one.has_objective or cells <= LARGE_GRID)
+            replicates = _most_replicates(max(cells, entries))
+            each = sum(size * (4 / 3 if size > LARGE_GRID else replicates) for size in shown)
+            kept.append(int(8 * (each + replicates * (cells * fields + entries))))
+        return (
+            sum(kept) + 3 * max(kept) + threads * (2**26 + 8 * sum(shown) + 92 * cells * gradient)
+        )
 
     def estimate(self, problem: Problem, solver: Solver, request: Request) -> Estimate:
         notes = []

@@ -13,6 +13,7 @@ import numpy as np
 
 from rtegrad._methods.estimate import Estimate, Gradient, Request, Solution
 from rtegrad._methods.particles.estimator import Estimator
+from rtegrad._methods.particles.large_fields import LARGE_GRID, RunningField
 from rtegrad._model import velocity
 from rtegrad._model.arrays import Array, unit_of
 from rtegrad._model.statistics import Measured
@@ -46,6 +47,7 @@ class Sampler:
         self._shared = request.executor.share(estimator)
         self._passes = 0
         self._sums: list[Sums] = [{} for _ in range(replicates)]
+        self._running: dict[str, RunningField] = {}
         self._forward_variances: Sums = {}
 
     def run_pilot(self, budget: int, tick: Tick) -> None:
@@ -64,25 +66,42 @@ class Sampler:
         self.samples = before + budget
 
     def estimate(self) -> Estimate:
-        estimator, grid = self.estimator, self.estimator.grid
+        estimator, grid, measurement = (
+            self.estimator,
+            self.estimator.grid,
+            self.estimator.measurement,
+        )
         counts = np.concatenate([sums["count"] for sums in self._sums])[:, None]
-        places = np.concatenate([sums["places"] for sums in self._sums]) / counts
-        per_mass = 1 / (grid.cell_volume * velocity.measure(grid.dimension))
-        measurements = np.concatenate([self._measurements(sums) for sums in self._sums])
-        initial, absorbed = (
+        places, kept = self._field("places", counts), estimator.cells_kept
+        initial, absorbed, specular = (
             sum(sums[name][0] for sums in self._sums) / counts.sum()
-            for name in ("initial", "absorbed")
+            for name in ("initial", "absorbed", "specular")
         )
-        ended = np.sum(places * counts, axis=0) / counts.sum()
-        solution = Solution(
-            _pooled((places[:, : grid.size] * per_mass).reshape(-1, *grid.cells), counts),
-            _pooled(measurements, counts),
-            np.array([initial, ended[: grid.size].sum(), absorbed, *ended[grid.size :]]),
-        )
-        misfit = estimator.experiment.misfit
-        objective = None if misfit is None else misfit.sampled(measurements)
+        remaining, escaped = places.value[:kept].sum(), places.value[kept:]
+        balance = np.array([initial, remaining, absorbed, specular, *escaped])
+        fields = {}
+        if not estimator.is_steady:
+            per_mass = 1 / (grid.cell_volume * velocity.measure(grid.dimension))
+            fields["density"] = _scaled(places[:kept], per_mass, grid.cells)
+        if "fluence" in {*self._sums[0], *self._running}:
+            fluence = self._field("fluence", counts)
+            columns = (-1, 2) if fluence.value.size > grid.size else ()
+            fields["fluence"] = _scaled(fluence, 1 / grid.cell_volume, grid.cells + columns)
+        misfit, objective = estimator.experiment.misfit, None
+        if misfit is None and measurement.field is not None:
+            measured = fields["density" if measurement.is_density else "fluence"]
+        else:
+            measurements = np.concatenate([self._measurements(sums) for sums in self._sums])
+            measured = _pooled(measurements, counts)
+            objective = None if misfit is None else misfit.sampled(measurements)
+        solution = Solution(fields, measured, balance)
         notes, warnings = tuple(estimator.notes()), tuple(estimator.warnings(0))
         return Estimate((solution,), objective, None, self.samples, notes=notes, warnings=warnings)
+
+    def _field(self, name: str, counts: Array) -> Measured:
+        if name in self._running:
+            return self._running[name].measured()
+        return _pooled(np.concatenate([sums[name] for sums in self._sums]) / counts, counts)
 
     def _take(self, budget: int, tick: Tick, deliver: Deliver) -> None:
         self._measure(self._enough_paths(budget), self._replicates, tick, deliver)
@@ -94,6 +113,13 @@ class Sampler:
     def _keep(self, replicate: int, fresh: Sums) -> None:
         counts = {name: fresh.pop(name) for name in _CENSUS if name in fresh}
         accumulate(self._census, counts | {"paths": np.array([np.sum(fresh.get("count", 0.0))])})
+        experiment = self.estimator.experiment
+        for name in fresh.keys() & {"places", "fluence"}:
+            compared = experiment.misfit is not None and experiment.measurement.field == name
+            if fresh[name].shape[1] > LARGE_GRID and not compared:
+                if name not in self._running:
+                    self._running[name] = RunningField(fresh[name].shape[1])
+                self._running[name].add(fresh.pop(name), fresh["count"])
         old = self._sums[replicate]
         accumulate(fresh, {name: old[name] for name in fresh if name in old})
         # One assignment, so that an interruption finds the old sums or the new ones.
@@ -192,6 +218,12 @@ class GradientSampler(Sampler):
         tables = [(estimator.measurement.payoff_table(source),) for source in sources]
         function, cost = type(estimator).differentiate, estimator.gradient_cost
         self._run_pass(function, cost, variances, total, tables, tick, deliver)
+
+
+def _scaled(field: Measured, factor: float, shape: tuple[int, ...]) -> Measured:
+    """In place, as the field may be large."""
+    value, stderr = (np.multiply(one, factor, out=one) for one in (field.value, field.stderr))
+    return Measured(value.reshape(shape), stderr.reshape(shape))
 
 
 def _pooled(replicates: Array, counts: Array) -> Measured:

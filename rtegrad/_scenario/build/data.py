@@ -9,17 +9,22 @@ from pathlib import Path
 import numpy as np
 
 from rtegrad._errors import InputError
+from rtegrad._files import nifti
 from rtegrad._files.arrays import read_array
+from rtegrad._files.matlab import read_matlab
 from rtegrad._files.table_layouts import read_table
 from rtegrad._files.text import read_text
 from rtegrad._input import limits
+from rtegrad._input.units import METRES
 from rtegrad._input.value_checks import Layout, check_values
 from rtegrad._model.arrays import Array
 from rtegrad._scenario.build.context import Context
+from rtegrad._scenario.read.document import Document
 from rtegrad._scenario.read.python_input import GivenArray
 from rtegrad._scenario.schema.values import DataFile
 
-_ARRAY_SUFFIXES = (".npy", ".npz")
+_MOST_TILT = 0.5  # degrees
+_ARRAY_READERS = {".npy": read_array, ".npz": read_array, ".mat": read_matlab}
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 
 
@@ -27,14 +32,16 @@ def read_data(
     context: Context, key: str, given: GivenArray | DataFile, layout: Layout, signed: bool
 ) -> Array:
     """Checked float64 values in one of the layout's shapes."""
-    if isinstance(given, GivenArray):
-        array, origin = given, ""
-    else:
-        array, origin = _file_contents(context, key, given, layout), f" of {given.file}"
+    array, origin = given_array(context, key, given, layout)
 
     def checked() -> Array:
         shape = layout.require(array.values.shape, array.values.dtype)
-        values = np.ascontiguousarray(array.values.reshape(shape), dtype=float)
+        values = array.values.reshape(shape)
+        if layout.complex and values.dtype.kind == "c":
+            values = np.stack([values.real, values.imag], axis=-1)
+        elif layout.complex and shape == layout.shape:
+            raise InputError("modulated light has complex readings. Give complex numbers.")
+        values, shape = np.ascontiguousarray(values, dtype=float), values.shape
 
         def place(index: int) -> str:
             return f"at {[int(i) for i in np.unravel_index(index, shape)]}{origin}"
@@ -46,20 +53,36 @@ def read_data(
     return values
 
 
+def given_array(
+    context: Context, key: str, given: GivenArray | DataFile, layout: Layout
+) -> tuple[GivenArray, str]:
+    """The unchecked array, and the words that say where it is from."""
+    if isinstance(given, GivenArray):
+        return given, ""
+    return _file_contents(context, key, given, layout), f" of {given.file}"
+
+
 def _file_contents(context: Context, key: str, given: DataFile, layout: Layout) -> GivenArray:
     name, column = given.file, given.key
     # An override that names a file again means what is in it now.
     override = context.document.override_of(f"{key}.file")
-    find = functools.partial(_find, context, key, name)
+    find = functools.partial(find_file, context.document, key, name)
     suffix = Path(name).suffix.lower()
     try:
-        if suffix in _ARRAY_SUFFIXES:
+        if name.lower().endswith(nifti.SUFFIXES):
+            identity = ("volume", name, override)
+            array, geometry = context.keep(identity, lambda: _volume(find(), layout))
+            _check_geometry(context, key, geometry, layout)
+            return array
+        if suffix in _ARRAY_READERS:
             return context.keep(
                 ("array", name, column, override),
-                lambda: GivenArray(read_array(find(), column, layout)),
+                lambda: GivenArray(_ARRAY_READERS[suffix](find(), column, layout)),
             )
         if suffix not in _TABLE_SUFFIXES:
-            raise InputError("this type of file is not read. Save it as .csv, .npy or .npz.")
+            raise InputError(
+                "this type of file is not read. Save it as .csv, .npy, .npz, .mat or .nii."
+            )
         text = context.keep(
             ("text", name, override),
             lambda: read_text(find(), limits.TABLE_BYTES, "Save it as .npy.").text,
@@ -71,19 +94,42 @@ def _file_contents(context: Context, key: str, given: DataFile, layout: Layout) 
         raise InputError(f"{name}: {error}") from None
 
 
+def _volume(path: Path, layout: Layout) -> tuple[GivenArray, nifti.Geometry]:
+    values, geometry = nifti.read_volume(path, layout)
+    return GivenArray(values), geometry
+
+
+def _check_geometry(context: Context, key: str, geometry: nifti.Geometry, layout: Layout) -> None:
+    if geometry.tilt > _MOST_TILT:
+        context.report.warn(
+            key,
+            f"the volume is tilted by {geometry.tilt:.2g} degrees in its file. Here it is turned "
+            "upright about its centre, so positions from the file's coordinates are off. Resample "
+            "it, or give positions along its own axes.",
+        )
+    units = context.root.units
+    factor = geometry.metres / METRES[units.length] if units else 1
+    own = np.ptp(geometry.bounds, axis=1)[np.array(geometry.cells) > 1] * factor
+    ours = context.grid.extent[np.array(context.grid.cells) > 1]
+    if layout.bounds and own.shape == ours.shape and not np.allclose(own, ours, rtol=1e-3, atol=0):
+        sides = (" x ".join(f"{side:g}" for side in each) for each in (own, ours))
+        message = "by its voxels the volume measures {}, and it is stretched to the domain's {}."
+        context.report.warn(key, f"{message.format(*sides)} Check units, or leave domain out.")
+
+
 def require_file(context: Context, key: str, given: DataFile) -> None:
     """All that can be checked of a file while the shape that it must have is not known."""
     if context.inherited:  # it may have been read already, and be gone since
         return
     try:
-        _find(context, key, given.file)
+        find_file(context.document, key, given.file)
     except InputError as error:
         raise InputError(f"{given.file}: {error}") from None
 
 
-def _find(context: Context, key: str, name: str) -> Path:
-    from_override = context.document.override_of(f"{key}.file") is not None
-    folders = [context.document.folder] + ([Path.cwd()] if from_override else [])
+def find_file(document: Document, key: str, name: str) -> Path:
+    from_override = document.override_of(f"{key}.file") is not None
+    folders = [document.folder] + ([Path.cwd()] if from_override else [])
     # Windows writes backslashes, and macOS stores an accent apart from its letter.
     forward = name.replace("\\", "/")
     spellings = [name, *(unicodedata.normalize(form, forward) for form in ("NFC", "NFD"))]

@@ -15,7 +15,7 @@ from rtegrad._model.fields.field import CellField, Field, bin_averages, cell_ave
 from rtegrad._model.fields.survey import exceeds
 from rtegrad._model.grid import AXES, Grid
 from rtegrad._scenario.build.context import Context
-from rtegrad._scenario.build.data import read_data, require_file
+from rtegrad._scenario.build.data import given_array, read_data, require_file
 from rtegrad._scenario.read.python_input import GivenArray, GivenFunction
 from rtegrad._scenario.schema.values import DataFile, FieldValue
 
@@ -62,6 +62,23 @@ def build_field(
 def build_cell_values(context: Context, key: str, given: FieldValue, *, signed: bool) -> Array:
     field = build_field(context, key, given, signed=signed, takes_velocity=False)
     return _averages(context, key, field, None, is_coefficient=not signed)
+
+
+def build_centre_values(context: Context, key: str, given: FieldValue) -> Array:
+    """Values at the cells' centres, unchecked and in the type that they were given in."""
+    grid, layout = context.grid, _layout(context.grid)
+    if isinstance(given, GivenArray | DataFile):
+        array = given_array(context, key, given, layout)[0]
+        shape = layout.require(array.values.shape, array.values.dtype)
+        values = context.keep(("shaped", array, shape), lambda: array.values.reshape(shape))
+    else:
+        field = build_field(context, key, given, signed=True, takes_velocity=False)
+        values = context.keep(
+            ("centres", _content(field), grid), lambda: cell_averages(field, grid, points=1)
+        )
+    if not isinstance(given, Formula | float):
+        context.resolved[key] = values
+    return values
 
 
 def build_bin_values(context: Context, key: str, given: FieldValue, bins: int) -> Array:

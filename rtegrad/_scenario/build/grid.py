@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from rtegrad._errors import InputError, SettingError
 from rtegrad._input import limits
+from rtegrad._input.spelling import keyword
 from rtegrad._model.grid import Grid
 from rtegrad._model.velocity import bin_count
 from rtegrad._scenario.build.context import Context
@@ -25,10 +26,13 @@ def build_grid(context: Context) -> Grid:
     domain, report = context.root.domain, context.report
     bounds = tuple((low, high) for low, high in domain.bounds)
     cells = report.attempt("domain.cells", lambda: _each_axis(domain.cells, len(bounds)))
-    sides = report.attempt("domain.boundary", lambda: _each_axis(domain.boundary, len(bounds)))
+    sides = report.attempt("domain.boundary", _sides, context, len(bounds))
     # Any boundary will do for checking the fields, if the given one is at fault.
-    periodic = tuple(side == "periodic" for side in sides or ["vacuum"] * len(bounds))
-    grid = Grid(bounds, tuple(available(cells)), periodic)
+    faces = sides or ["vacuum"] * 2 * len(bounds)
+    mirrors = tuple(face for face, side in enumerate(faces) if side == "mirror")
+    grid = Grid(
+        bounds, tuple(available(cells)), tuple(one == "periodic" for one in faces[::2]), mirrors
+    )
     _check_storage(context, grid)
     for (low, high), count in zip(bounds, grid.cells, strict=True):
         if (high - low) / count < max(1 / limits.MAGNITUDE, 1e-12 * max(abs(low), abs(high))):
@@ -39,6 +43,14 @@ def build_grid(context: Context) -> Grid:
             )
     context.resolved["domain.cells"] = cells
     return grid
+
+
+def _sides(context: Context, dimension: int) -> list[str]:
+    given = context.root.domain.boundary
+    if dimension == 1 and isinstance(given, list) and len(given) == 2 and "mirror" in given:
+        given = [[keyword(side, ("vacuum", "mirror")) for side in given]]
+    pairs = (one if isinstance(one, list) else [one] * 2 for one in _each_axis(given, dimension))
+    return [side for pair in pairs for side in pair]
 
 
 def _each_axis(given: _Value | list[_Value], dimension: int) -> list[_Value]:
@@ -109,6 +121,8 @@ def _stored_values(root: keys.Root, grid: Grid) -> int:
 
 
 def count_steps(context: Context) -> int:
+    if not isinstance(context.root.time, keys.Time):
+        return 1
     final, step = context.root.time.final, context.root.time.step
     if final < 1 / limits.MAGNITUDE:
         raise SettingError("time.final", f"{final:g} is too small. Change the unit of time.")

@@ -1,6 +1,6 @@
 """Builds and checks `objective`."""
 
-import itertools
+import contextlib
 import math
 from collections.abc import Callable
 from functools import partial
@@ -12,19 +12,17 @@ from rtegrad._errors import InputError, SettingError
 from rtegrad._input import limits
 from rtegrad._input.value_checks import Layout
 from rtegrad._measurements.density import Density, PhaseSpace
+from rtegrad._measurements.fluence import Absorbed, Fluence
 from rtegrad._measurements.linear import Linear
-from rtegrad._measurements.readings import Readings
 from rtegrad._model import velocity
 from rtegrad._model.arrays import Array
-from rtegrad._model.detectors import Detectors
-from rtegrad._model.grid import Grid
 from rtegrad._model.measurement import Measurement
 from rtegrad._model.misfits import Comparison, Misfit, Total
 from rtegrad._scenario.build import fields
 from rtegrad._scenario.build.context import Context
 from rtegrad._scenario.build.data import read_data
-from rtegrad._scenario.read.python_input import onto_ends
-from rtegrad._scenario.read.report import available
+from rtegrad._scenario.build.detectors import build_readings
+from rtegrad._scenario.read.report import Unavailable, available
 from rtegrad._scenario.schema import keys
 from rtegrad._scenario.schema.values import Data
 
@@ -48,18 +46,23 @@ def _compared(measurement: Measurement, comparison: Comparison, target: Array | 
 
 
 def _linear(context: Context, key: str, given: keys.Linear) -> Objective:
+    if context.frequencies:
+        message = "modulated light has no linear objective. Use detectors or fluence."
+        raise SettingError(f"{key}.kind", message)
     weight = fields.build_field(context, f"{key}.weight", given.weight, signed=True)
     fields.probe(context, weight)
-    return Objective(Linear(weight), Total())
+    return Objective(Linear(weight, math.isinf(context.final_time)), Total())
 
 
 def _density(context: Context, key: str, given: keys.Density) -> Objective:
+    _require_pulse(context, key)
     read = partial(fields.build_cell_values, context, f"{key}.target", signed=True)
     target = _target(context, given.target, read)
     return _compared(Density(context.grid), Comparison(size=context.grid.cell_volume), target)
 
 
 def _phase_space(context: Context, key: str, given: keys.PhaseSpace) -> Objective:
+    _require_pulse(context, key)
     grid = context.grid
     if (bins := velocity.bin_count(grid.dimension, given.velocity_bins)) != given.velocity_bins:
         context.resolved[f"{key}.velocity_bins"] = bins
@@ -68,6 +71,35 @@ def _phase_space(context: Context, key: str, given: keys.PhaseSpace) -> Objectiv
     read = partial(fields.build_bin_values, context, f"{key}.target", bins=bins)
     comparison = Comparison(size=grid.cell_volume * velocity.measure(grid.dimension) / bins)
     return _compared(PhaseSpace(grid, bins), comparison, _target(context, given.target, read))
+
+
+def _fluence(context: Context, key: str, given: keys.Fluence) -> Objective:
+    read = partial(fields.build_cell_values, context, f"{key}.target", signed=True)
+    target, medium = _target(context, given.target, read), context.root.medium
+    givers: list[Any] = [medium, *(medium.tissues or {}).values()]
+    absorbs = any(one.absorption is not None for one in givers)
+    if given.kind == "absorbed" and not (absorbs or "absorption" in context.root.optimize.unknowns):
+        raise SettingError(f"{key}.kind", "nothing is absorbed. Add medium.absorption.")
+    if target is not None and context.frequencies:
+        target = _as_pairs(np.repeat(target[..., None], len(context.frequencies), axis=-1))
+    measurement = (Absorbed if given.kind == "absorbed" else Fluence)(
+        context.grid, context.wavenumbers
+    )
+    return _compared(measurement, Comparison(size=context.grid.cell_volume), target)
+
+
+def unmeasured_objective(context: Context) -> Objective:
+    """What a scenario with no objective is judged by."""
+    if math.isinf(context.final_time):
+        return Objective(Fluence(context.grid, context.wavenumbers))
+    return Objective(Density(context.grid))
+
+
+def _require_pulse(context: Context, key: str) -> None:
+    with contextlib.suppress(Unavailable):  # the target can still be checked
+        if math.isinf(context.final_time):
+            message = "steady light has no final time. Use fluence, absorbed, linear or detectors."
+            raise SettingError(f"{key}.kind", message)
 
 
 def _target(context: Context, given: Any, read: Callable[[Any], Array]) -> Array | None:
@@ -85,45 +117,36 @@ def readings_shape(given: keys.Detectors) -> tuple[int, int]:
 
 def _detectors(context: Context, key: str, given: keys.Detectors) -> Objective:
     report = context.report
-    edges = report.attempt(f"{key}.gates", _gate_edges, context, given.gates)
-    read = partial(_readings, context, f"{key}.target", given=given)
+    readings = report.attempt(key, build_readings, context, key, given)
+    read = partial(
+        _readings, context, f"{key}.target", given=given, paired=bool(context.frequencies)
+    )
     target = report.attempt(f"{key}.target", _target, context, given.target, read)
     scale = report.attempt(f"{key}.scale", _scale, context, key, given, target)
-    positions = [
-        report.attempt(f"{key}.detectors.{index}.position", _position, context.grid, detector)
-        for index, detector in enumerate(given.detectors)
-    ]
-    radii, gates = np.array([one.radius for one in given.detectors]), available(edges)
-    places = np.array([available(position) for position in positions])
-    readings = Readings(Detectors(places, radii, gates * context.root.medium.speed), gates)
+    if not context.frequencies:
+        total, comparison = Total(), Comparison(scale)
+    else:  # without a target, the real parts are summed
+        both = None if scale is None else np.stack([scale] * 2, axis=-1)
+        total, comparison = Total(np.array([1.0, 0.0])), Comparison(both, paired=True)
     if given.target is None:
-        return Objective(readings, Total())
-    return _compared(readings, Comparison(scale), target)
+        return Objective(available(readings), total)
+    return _compared(available(readings), comparison, target)
 
 
-def _gate_edges(context: Context, gates: int | list[float]) -> Array:
-    final = context.root.time.final
-    if isinstance(gates, int):
-        return np.linspace(0, final, gates + 1)
-    # An early edge stays where it is, however small.
-    edges = [edge if 0 <= edge < final / 2 else onto_ends(edge, 0.0, final) for edge in gates]
-    for earlier, later in itertools.pairwise(edges):
-        if later <= earlier:
-            raise InputError(f"{later:g} comes after {earlier:g}. List the edges in rising order.")
-    if edges[0] < 0 or edges[-1] > final:
-        raise InputError(
-            f"the gates run from {edges[0]:g} to {edges[-1]:g}. Keep them between 0 and "
-            f"time.final, which is {final:g}."
-        )
-    return np.array(edges)
-
-
-def _readings(context: Context, key: str, data: Data, given: keys.Detectors) -> Array:
+def _readings(
+    context: Context, key: str, data: Data, given: keys.Detectors, paired: bool = False
+) -> Array:
     available(context.valid_grid)  # withheld from a scenario that is too large to store
-    shape = readings_shape(given)
+    detectors, gates = readings_shape(given)
+    shape = detectors, len(context.frequencies) or gates
     if isinstance(data, float):
-        return np.full(shape, data)
-    return read_data(context, key, data, Layout(shape, ("detector", "gate")), signed=True)
+        return _as_pairs(np.full(shape, data)) if paired else np.full(shape, data)
+    layout = Layout(shape, ("detector", "gate"), bins=2 if paired else None, complex=paired)
+    return read_data(context, key, data, layout, signed=True)
+
+
+def _as_pairs(real: Array) -> Array:
+    return np.stack([real, np.zeros_like(real)], axis=-1)
 
 
 def _scale(context: Context, key: str, given: keys.Detectors, target: Array | None) -> Array | None:
@@ -134,6 +157,8 @@ def _scale(context: Context, key: str, given: keys.Detectors, target: Array | No
         return None
     smallest = 1 / limits.MAGNITUDE  # the misfit divides by its square
     if isinstance(given.scale, str):
+        if target is not None and target.ndim > 2:
+            target = np.hypot(target[..., 0], target[..., 1])
         if target is not None and np.abs(target).min() < smallest:
             raise InputError(
                 f"the target is 0 at {_lowest(np.abs(target))}, so it has no relative difference. "
@@ -154,35 +179,11 @@ def _lowest(readings: Array) -> str:
     return f"detector {detector}, gate {gate}"
 
 
-def _position(grid: Grid, detector: keys.Detector) -> tuple[float, ...]:
-    given = zip(fields.vector_in(grid, detector.position), grid.bounds, strict=True)
-    position = tuple(onto_ends(value, *bounds) for value, bounds in given)
-    if all(grid.periodic):
-        raise SettingError(
-            "domain.boundary",
-            "detectors read what leaves the box, but it has no open boundary: every axis is "
-            "periodic. Make one vacuum.",
-        )
-    # A periodic axis adds nothing to the distance: the faces wrap all the way around it.
-    open_axes = [
-        (value, low, high)
-        for value, (low, high), periodic in zip(position, grid.bounds, grid.periodic, strict=True)
-        if not periodic
-    ]
-    outside = math.hypot(*(max(low - value, value - high, 0) for value, low, high in open_axes))
-    distance = outside or min(min(value - low, high - value) for value, low, high in open_axes)
-    # Where a face is more than a point, just reaching it covers none of it.
-    if distance > detector.radius or (distance == detector.radius and grid.dimension > 1):
-        raise InputError(
-            f"the detector touches no open boundary: the nearest vacuum face is {distance:g} away, "
-            f"and its radius is {detector.radius:g}. Move it onto a vacuum face."
-        )
-    return position
-
-
 BUILDERS: dict[str, Callable[[Context, str, Any], Objective]] = {
     "density": _density,
     "linear": _linear,
     "phase_space": _phase_space,
     "detectors": _detectors,
+    "fluence": _fluence,
+    "absorbed": _fluence,
 }

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from rtegrad._errors import InputError
-from rtegrad._measurements.density import Density
-from rtegrad._model.arrays import Array
-from rtegrad._model.problem import Experiment, Medium, Problem
+from rtegrad._model.problem import Experiment, Problem
 from rtegrad._model.settings import Scheme, Search, Solver, Truth
 from rtegrad._scenario.build.context import Context
-from rtegrad._scenario.build.fields import build_cell_values
 from rtegrad._scenario.build.grid import build_grid, count_steps
-from rtegrad._scenario.build.objectives import Objective, build_objective
+from rtegrad._scenario.build.medium import build_medium, build_surface, build_true_medium
+from rtegrad._scenario.build.objectives import build_objective, unmeasured_objective
+from rtegrad._scenario.build.plausibility import check_physics
 from rtegrad._scenario.build.sources import build_source
 from rtegrad._scenario.read.document import child_key
 from rtegrad._scenario.read.report import Unavailable, available
@@ -32,54 +31,37 @@ def build(context: Context) -> Built:
     root, report = context.root, context.report
     context.valid_grid = report.attempt("domain", build_grid, context)
     steps = report.attempt("time.step", count_steps, context)
-    start = _coefficients(context, "medium")
-    true = report.attempt("truth", _true_coefficients, context)
+    context.valid_surface = report.attempt("medium", build_surface, context)
+    start = report.attempt("medium", build_medium, context)
+    true = report.attempt("truth", build_true_medium, context, start)
     experiments = report.attempt("experiments", _experiments, context)
     search = report.attempt("optimize.unknowns", _search, context)
     report.raise_faults()
 
-    if "absorption" in available(search).unknowns and "absorption" not in start:
-        start["absorption"] = np.zeros(context.grid.cells)
+    medium = available(start)
+    if "absorption" in available(search).unknowns and medium.absorption is None:
+        none = {"absorption": np.zeros(context.grid.cells)}
+        medium, true = (
+            medium.with_coefficients(none),
+            true and true.with_coefficients(none | true.coefficients),
+        )
         context.resolved["medium.absorption"] = 0.0
-
-    def medium(fields: dict[str, Array]) -> Medium:
-        anisotropy, speed = root.medium.anisotropy, root.medium.speed
-        return Medium(fields["sigma"], fields.get("absorption"), anisotropy, speed)
-
     problem = Problem(
         grid=context.grid,
-        medium=medium(start),
-        final_time=root.time.final,
+        medium=medium,
+        final_time=context.final_time,
         steps=available(steps),
         experiments=available(experiments),
-        listed=root.experiments is not None,
+        listed=root.experiments is not None or root.sources is not None,
+        lists_sources=root.sources is not None,
+        frequencies=context.frequencies,
     )
-    truth = None
-    if (given := root.truth) is not None:
-        truth = Truth(medium(start | available(true)), given.noise, given.particles, given.seed)
+    check_physics(context, problem)
+    report.raise_faults()
+    given = root.truth
+    truth = Truth(true, given.noise, given.particles, given.seed) if true and given else None
     settings: dict[str, Any] = dict(root.solver, fvm=Scheme(**dict(root.solver.fvm)))
     return problem, Solver(**settings), truth, available(search)
-
-
-def _coefficients(context: Context, part: str) -> dict[str, Array]:
-    fields = {}
-    for name in keys.COEFFICIENTS:
-        key = f"{part}.{name}"
-        with context.report.checking(key):
-            given = getattr(getattr(context.root, part), name)
-            if given is not None:
-                fields[name] = build_cell_values(context, key, given, signed=False)
-    return fields
-
-
-def _true_coefficients(context: Context) -> dict[str, Array]:
-    truth = context.root.truth
-    if truth is None:
-        return {}
-    fields = _coefficients(context, "truth")
-    if truth.sigma is None and truth.absorption is None:
-        raise InputError("it gives no medium. Add sigma, absorption or both.")
-    return fields
 
 
 def _experiments(context: Context) -> tuple[Experiment, ...]:
@@ -94,8 +76,13 @@ def _experiments(context: Context) -> tuple[Experiment, ...]:
 
     shared_source = own(root, "", "initial", build_source)
     shared_objective = own(root, "", "objective", build_objective)
-    experiments = []
-    for index, item in enumerate(root.experiments or [None]):
+    experiments = [
+        (report.attempt(key, build_source, context, key, given), shared_objective)
+        for key, given in ((f"sources.{n}", one) for n, one in enumerate(root.sources or ()))
+    ]
+    if experiments and (root.initial is not None or root.experiments is not None):
+        report.add("sources", "it stands for initial and experiments. Keep one or the other.")
+    for index, item in enumerate([] if experiments else root.experiments or [None]):
         key = "" if item is None else f"experiments.{index}"
         source = item and own(item, key, "initial", build_source)
         objective = item and own(item, key, "objective", build_objective)
@@ -103,7 +90,7 @@ def _experiments(context: Context) -> tuple[Experiment, ...]:
             if (item is None or item.initial is None) and root.initial is None:
                 report.add(child_key(key, "initial"), _MISSING_INITIAL)
         experiments.append((source or shared_source, objective or shared_objective))
-    unmeasured = Objective(Density(context.grid))
+    unmeasured = unmeasured_objective(context)
     return tuple(Experiment(available(one), *(other or unmeasured)) for one, other in experiments)
 
 

@@ -26,6 +26,7 @@ class Document:
     averaged: tuple[str, ...] = ()  # keys whose files were written in place of functions
     # Each overridden key has its own token, which tells one override of it from the next.
     overrides: dict[str, object] = field(default_factory=dict)
+    typed: dict[str, str] = field(default_factory=dict)  # the other names that keys were given by
 
     def override_of(self, key: str) -> object | None:
         """The token of the latest override that set this key, one above it, or one of its items."""
@@ -40,7 +41,7 @@ class Document:
         if self.places is None or self.override_of(key) is not None:
             return None
         place = self.places
-        for part in key.split("."):
+        for part in self._as_typed(key).split("."):
             if part not in place.inside:
                 break
             place = place.inside[part]
@@ -52,8 +53,14 @@ class Document:
             origin = _OVERRIDE_LABEL
         else:
             origin = f"{self.file}:{line or self.line_of(key)}" if self.file else ""
-        text = ": ".join(part for part in (origin, key[:200], message) if part)
+        text = ": ".join(part for part in (origin, self._as_typed(key)[:200], message) if part)
         return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+    def _as_typed(self, key: str) -> str:
+        for own, name in self.typed.items():
+            if f"{key}.".startswith(f"{own}.") and self.override_of(own) is None:
+                return child_key(own.rpartition(".")[0], name) + key.removeprefix(own)
+        return key
 
 
 def child_key(key: str, part: object) -> str:

@@ -9,6 +9,7 @@ from rtegrad._errors import InputError, SettingError
 from rtegrad._input import limits
 from rtegrad._input.spelling import folded, shown
 from rtegrad._scenario.read.document import Document
+from rtegrad._scenario.read.medium_keys import own_parts, with_own_names, without_rivals
 from rtegrad._scenario.read.python_input import Copier, GivenArray
 from rtegrad._scenario.read.report import Fault
 from rtegrad._scenario.read.yaml_input import Unreadable, parse_yaml
@@ -44,20 +45,23 @@ def with_overrides(
     document: Document, overrides: Mapping[str, Any], faults: list[Fault]
 ) -> Document:
     """The document with the overrides in it. What is wrong with them is added to `faults`."""
-    tree, tokens = document.tree, dict(document.overrides)
+    tokens, typed = dict(document.overrides), dict(document.typed)
+    tree = with_own_names(document.tree, typed, faults)
     for given, value in overrides.items():
-        parts = key_parts(given)
+        parts = own_parts(key_parts(given))
         key = changed = ".".join(parts)
         try:
             copied = Copier(faults).copy(value, key)
             first_new = ".".join(parts[: _depth_present(tree, parts) + 1])
-            tree, changed = _replaced(tree, parts, 0, copied), first_new
+            others = tree if copied is None else without_rivals(tree, parts)
+            tree = with_own_names(_replaced(others, parts, 0, copied), typed, faults)
+            changed = first_new
         except InputError as error:
             message = error.message if isinstance(error, SettingError) else str(error)
             faults.append(Fault(key, message))
         tokens.pop(changed, None)  # the order of the tokens is the order of the changes
         tokens[changed] = object()
-    return dataclasses.replace(document, tree=tree, overrides=tokens)
+    return dataclasses.replace(document, tree=tree, overrides=tokens, typed=typed)
 
 
 def _is_index(part: str) -> bool:
@@ -81,7 +85,7 @@ def _replaced(branch: Any, parts: list[str], depth: int, value: Any) -> Any:
     part, parent = parts[depth], ".".join(parts[:depth])
     if isinstance(branch, GivenArray) and _is_index(part):
         branch = branch.values.tolist()
-    elif branch is None and _is_index(part):
+    elif branch is None and _is_index(part) and not parent.endswith("tissues"):
         branch = []
     if isinstance(branch, list):
         if not _is_index(part) or int(part) > len(branch):
@@ -92,7 +96,7 @@ def _replaced(branch: Any, parts: list[str], depth: int, value: Any) -> Any:
         index = int(part)
         old = branch[index] if index < len(branch) else None
         return [*branch[:index], _replaced(old, parts, depth + 1, value), *branch[index + 1 :]]
-    if _is_index(part) and depth:
+    if _is_index(part) and depth and not parent.endswith("tissues"):
         raise InputError(f"{parent} is not a list. Set the whole of it.")
     mapping = branch if isinstance(branch, dict) else {}
     return {**mapping, part: _replaced(mapping.get(part), parts, depth + 1, value)}

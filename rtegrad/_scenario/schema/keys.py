@@ -7,18 +7,27 @@ from pydantic import Field, PlainValidator
 
 from rtegrad._input import limits
 from rtegrad._input.spelling import keyword
+from rtegrad._input.units import METRES, SECONDS
 from rtegrad._inverse.registry import OPTIMIZERS
 from rtegrad._methods.registry import METHODS
 from rtegrad._scenario.schema import values
+from rtegrad._scenario.schema.medium import Medium, Truth
 from rtegrad._scenario.schema.section import Section
 from rtegrad._scenario.schema.values import Integer, Number, OptionalPositive, list_of_up_to, one_of
 
 COEFFICIENTS = ("sigma", "absorption")
+_MICRO = dict.fromkeys(map(ord, "\u00b5\u03bc"), "u")
 _FIELD = "a number, a formula or {file: PATH}"
 
 
 def _count(default: int | None, most: int, description: str) -> Any:
     return Field(default, ge=1, le=most, description=description)
+
+
+def _sides(value: Any) -> str | list[str]:
+    if isinstance(value, list) and len(value) == 2:
+        return [keyword(side, ("vacuum", "mirror")) for side in value]
+    return keyword(value, ("periodic", "vacuum", "mirror"))
 
 
 class Domain(Section):
@@ -28,9 +37,9 @@ class Domain(Section):
     cells: Annotated[int | list[int], values.per_axis(values.cell_count)] = Field(
         description="the number of cells along each axis"
     )
-    boundary: Annotated[
-        str | list[str], values.per_axis(lambda value: keyword(value, ("periodic", "vacuum")))
-    ] = Field("periodic", description="periodic or vacuum, for all axes or for each")
+    boundary: Annotated[Any, values.per_axis(_sides)] = Field(
+        "periodic", description="periodic, vacuum or mirror, for all axes or for each"
+    )
 
 
 class Time(Section):
@@ -38,24 +47,48 @@ class Time(Section):
     step: OptionalPositive = Field(None, description="the time step; by default final / 100")
 
 
-class Medium(Section):
-    sigma: values.AnyField = Field(description=f"the scattering coefficient, as {_FIELD}")
-    absorption: values.AnyField | None = Field(None, description="the absorption coefficient")
-    anisotropy: Number = Field(0.0, gt=-1, lt=1, description="the Henyey-Greenstein g")
-    speed: Number = Field(1.0, gt=0, description="the speed of light in the medium")
+class Modulation(Section):
+    frequencies: Annotated[
+        list[Annotated[Number, Field(ge=0)]], list_of_up_to(limits.FREQUENCIES)
+    ] = Field(description="a list of them, in cycles a unit of time")
+
+
+def _time(value: Any) -> Any:
+    if isinstance(value, str) and value.isalpha():
+        return keyword(value, ("steady",))
+    is_modulated = isinstance(value, dict) and value.get("frequencies") is not None
+    return (Modulation if is_modulated else Time).model_validate(value)
+
+
+def length_unit(value: Any) -> str:
+    return keyword(str(value).translate(_MICRO), METRES)
+
+
+class Units(Section):
+    length: Annotated[str, PlainValidator(length_unit)] = Field("mm", description="of length")
+    time: Annotated[str, PlainValidator(lambda it: keyword(str(it).translate(_MICRO), SECONDS))] = (
+        Field("ns", description="of time")
+    )
 
 
 class Point(Section):
-    kind: Literal["point"] = Field(description="an isotropic pulse at one point")
+    kind: Literal["point"] = Field(description="isotropic light from one point")
     position: values.Vector = Field(description="where the pulse starts")
     mass: Number = Field(1.0, gt=0, description="the integral of f_in")
 
 
 class Beam(Section):
-    kind: Literal["beam"] = Field(description="a collimated pulse")
+    kind: Literal["beam"] = Field(description="light along a direction")
     position: values.Vector = Field(description="the centre of the beam's spot")
-    direction: values.Vector = Field(description="the beam's direction; in 1D its cosine")
-    width: Number = Field(0.0, ge=0, description="the diameter of a uniform spot")
+    direction: values.Vector | None = Field(None, description="its direction; in 1D the cosine")
+    width: Number = Field(0.0, ge=0, description="the diameter of a round spot")
+    profile: Annotated[str, one_of(("uniform", "gaussian"))] | None = Field(
+        None, description="of the spot"
+    )
+    size: Annotated[list[Annotated[Number, Field(ge=0)]], list_of_up_to(2)] | None = Field(
+        None, description="the sides of a rectangular spot"
+    )
+    aperture: Number | None = Field(None, ge=0, description="its numerical aperture")
     mass: Number = Field(1.0, gt=0, description="the integral of f_in")
 
 
@@ -64,8 +97,13 @@ class Density(Section):
     target: values.Target = Field(description=f"the density to match, as {_FIELD}, or simulated")
 
 
+class Fluence(Section):
+    kind: Literal["fluence", "absorbed"] = Field(description="the misfit of that field")
+    target: values.Target = Field(description=f"the field to match, as {_FIELD}, or simulated")
+
+
 class Linear(Section):
-    kind: Literal["linear"] = Field(description="the integral of weight * f at the final time")
+    kind: Literal["linear"] = Field(description="the integral of weight * f")
     weight: values.AnyField = Field(description=f"the weight r(x, v), as {_FIELD}")
 
 
@@ -78,6 +116,8 @@ class PhaseSpace(Section):
 class Detector(Section):
     position: values.Vector = Field(description="the detector's centre")
     radius: Number = Field(gt=0, description="the distance within which it reads")
+    inner_radius: Number | None = Field(None, ge=0, description="makes it a ring")
+    aperture: Number | None = Field(None, gt=0, description="the numerical aperture that it takes")
 
 
 class Detectors(Section):
@@ -105,26 +145,19 @@ KINDS: dict[str, type[Section]] = {
     "linear": Linear,
     "phase_space": PhaseSpace,
     "detectors": Detectors,
+    "fluence": Fluence,
+    "absorbed": Fluence,
 }
 Initial: TypeAlias = Annotated[values.FieldValue | Point | Beam, PlainValidator(_initial)]
 Objective: TypeAlias = Annotated[
-    Density | Linear | PhaseSpace | Detectors, PlainValidator(lambda it: values.by_kind(it, KINDS))
+    Density | Linear | PhaseSpace | Detectors | Fluence,
+    PlainValidator(lambda it: values.by_kind(it, KINDS)),
 ]
 
 
 class Experiment(Section):
     initial: Initial | None = Field(None, description="its f_in; by default the scenario's")
     objective: Objective | None = Field(None, description="its J; by default the scenario's")
-
-
-class Truth(Section):
-    sigma: values.AnyField | None = Field(
-        None, description="the true sigma; by default the medium's"
-    )
-    absorption: values.AnyField | None = Field(None, description="the true absorption, likewise")
-    noise: Number = Field(0.0, ge=0, description="Gaussian noise, relative to each value")
-    particles: Integer | None = _count(None, limits.PARTICLES, "paths for each experiment's data")
-    seed: Integer = Field(0, ge=0, description="the seed of the data and their noise")
 
 
 class Fvm(Section):
@@ -185,10 +218,16 @@ class Root(Section):
     name: values.Text | None = Field(
         None, description="names the results; by default the file's stem"
     )
+    units: Units | None = Field(None, description="the units, as {length, time}")
     domain: Domain = Field(description="the box, as {bounds, cells, boundary}")
-    time: Time = Field(description="the duration, as {final, step}")
+    time: Annotated[Time | Modulation | Literal["steady"], PlainValidator(_time)] = Field(
+        description="the duration, as {final, step}; or steady, or {frequencies}"
+    )
     medium: Medium = Field(description="the coefficients, as {sigma, absorption, ...}")
     initial: Initial | None = Field(None, description=f"f_in, as {_FIELD}, a point or a beam")
+    sources: Annotated[list[Initial], list_of_up_to(limits.EXPERIMENTS)] | None = Field(
+        None, description="several sources that share the objective"
+    )
     objective: Objective | None = Field(None, description="the objective J")
     experiments: Annotated[list[Experiment], list_of_up_to(limits.EXPERIMENTS)] | None = Field(
         None, description="several sources and objectives on one medium"

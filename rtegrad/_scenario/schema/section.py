@@ -86,8 +86,8 @@ class Section(pydantic.BaseModel):
                     report.add(child_key(here, error.key).rstrip("."), error.message)
             elif isinstance(value, Section):
                 value.report_faults(report, here)
-            elif isinstance(value, list):
-                for index, item in enumerate(value):
+            elif isinstance(value, list | dict):
+                for index, item in value.items() if isinstance(value, dict) else enumerate(value):
                     if isinstance(item, Section):
                         item.report_faults(report, child_key(here, index))
 

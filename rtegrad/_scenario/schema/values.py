@@ -18,7 +18,7 @@ from rtegrad._input.spelling import keyword, nearest, read_number, shown
 from rtegrad._scenario.read.python_input import GivenArray, GivenFunction
 from rtegrad._scenario.schema.section import Section
 
-_FILE_NAME = re.compile(r"(?i)\.(npy|npz|csv|tsv|txt|dat)$")
+_FILE_NAME = re.compile(r"(?i)\.(npy|npz|csv|tsv|txt|dat|mat|nii|nii\.gz)$")
 
 
 def _any_number(value: Any) -> float:
@@ -178,7 +178,9 @@ OptionalPositive: TypeAlias = Annotated[
 
 
 class DataFile(Section):
-    file: Text = Field(description="a .npy, .npz or .csv file, relative to the scenario")
+    file: Text = Field(
+        description="a .npy, .npz, .csv, .mat or .nii file, relative to the scenario"
+    )
     key: Text | None = Field(None, description="the array of a .npz, or the column of a .csv")
 
 
@@ -221,6 +223,12 @@ def field_value(value: Any) -> FieldValue:
     return data(value)
 
 
+def constant_or_field(value: Any) -> FieldValue:
+    found = field_value(value)
+    is_constant = isinstance(found, Formula) and found.constant is not None
+    return number(value) if is_constant else found
+
+
 def word_or(word: str, read: Callable[[Any], Any]) -> PlainValidator:
     def validate(value: Any) -> Any:
         if _is_word(value, word):
@@ -233,6 +241,7 @@ def word_or(word: str, read: Callable[[Any], Any]) -> PlainValidator:
 
 
 AnyField: TypeAlias = Annotated[FieldValue, PlainValidator(field_value)]
+Property: TypeAlias = Annotated[FieldValue, PlainValidator(constant_or_field)]
 Target: TypeAlias = Annotated[FieldValue | Simulated, word_or("simulated", field_value)]
 DataTarget: TypeAlias = Annotated[Data | Simulated | None, word_or("simulated", data)]
 Scale: TypeAlias = Annotated[Data | Literal["target"] | None, word_or("target", data)]

@@ -1,0 +1,141 @@
+"""The body's surface: the box's open faces, and the faces between tissue and label 0."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from rtegrad._model.arrays import Array
+from rtegrad._model.grid import FACE_TOLERANCE, Grid
+from rtegrad._model.medium import Medium
+
+_SMOOTHING = 2.5  # cells, over which the normals of a staircase are averaged
+
+
+class SurfacePoint(NamedTuple):
+    position: Array
+    inward: Array  # the unit normal of the smooth shape
+    distance: float
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """Points and directions are shaped (dimension, n). A point is in the cell that it heads for."""
+
+    grid: Grid
+    medium: Medium
+
+    def wrapped(self, points: Array) -> Array:
+        """The points in the box: around a periodic axis, or else at the nearest face."""
+        low, extent = self.grid.low[:, None], self.grid.extent[:, None]
+        periodic = np.array(self.grid.periodic)[:, None]
+        inside = np.clip(points, low, np.array(self.grid.bounds)[:, 1:])
+        return np.where(periodic & (inside != points), low + (points - low) % extent, inside)
+
+    def cells(self, points: Array, directions: Array) -> tuple[Array, ...]:
+        return self._clipped(self._indices(points, directions))
+
+    def holds(self, points: Array, directions: Array) -> Array:
+        return self._holds(self._indices(points, directions))
+
+    def distances(self, points: Array, directions: Array, leaving: bool) -> tuple[Array, Array]:
+        """How far each ray flies until it is in the body, or out of it; infinite if never.
+
+        Also the axis of the face that it then crosses, or -1 if it starts on no such face.
+        """
+        grid, counts = self.grid, np.array(self.grid.cells)[:, None]
+        place = (points - grid.low[:, None]) / grid.spacing[:, None]
+        pace = directions / grid.spacing[:, None]
+        flown, walled = np.zeros(points.shape[1]), ~np.array(grid.periodic)[:, None]
+        rays = np.arange(points.shape[1])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            for _ in range(4 * int(counts.sum())):  # enough, but for a ray that only circles
+                at, speed = place[:, rays] + pace[:, rays] * flown[rays], pace[:, rays]
+                indices = self._indices_at(at, speed)
+                before, past = walled & (indices < 0), walled & (indices >= counts)
+                going = self._holds(indices) == leaving
+                lost = going & ((before & (speed <= 0)) | (past & (speed >= 0))).any(axis=0)
+                flown[rays[lost]] = np.inf
+                faces = np.where(before, 0, np.where(past, counts, indices + (speed > 0)))
+                steps = np.where(speed == 0, np.inf, (faces - at) / speed)
+                to_box = np.where(before | past, steps, 0).max(axis=0)
+                going &= ~lost
+                rays = rays[going]
+                flown[rays] += np.where(to_box > 0, to_box, steps.min(axis=0))[going]
+                if not (rays := rays[np.isfinite(flown[rays])]).size:
+                    break
+        flown[rays] = np.inf
+        at = place + pace * np.where(np.isfinite(flown), flown, 0)
+        return flown, self._axes_crossed(at, pace, directions)
+
+    def nearest(self, position: Array) -> SurfacePoint | None:
+        """The nearest point of the surface, or None if the body has none."""
+        grid, (low, high, normals, on_box) = self.grid, self._faces
+        if not len(low):
+            return None
+        # Along a periodic axis, each face is met by the nearest image of the position.
+        turns = np.rint(((low + high) / 2 - position) / grid.extent) * grid.periodic
+        images = position + turns * grid.extent
+        points = np.clip(images, low, high)
+        distances = np.linalg.norm(points - images, axis=1)
+        face = int(distances.argmin())
+        inward = normals[face]
+        if not on_box[face]:
+            apart = ((low + high) / 2 - images - (points[face] - images[face])) / grid.spacing
+            squares = np.sum(apart**2, axis=1) / _SMOOTHING**2
+            weights = np.exp(-squares) * (squares < 4) * (normals @ inward >= 0) * ~on_box
+            inward = weights @ normals / grid.spacing
+        return SurfacePoint(points[face], inward / np.linalg.norm(inward), float(distances[face]))
+
+    @cached_property
+    def _faces(self) -> tuple[Array, Array, Array, Array]:
+        """For each: its low and high corners, its inward normal, and whether it is the box's."""
+        grid, body = self.grid, self.medium.body
+        spacing = grid.extent if body is None else grid.spacing
+        body = np.ones((1,) * grid.dimension, bool) if body is None else body
+        found = [(*np.zeros((3, 0, grid.dimension)), np.zeros(0, bool))]
+        for face in range(2 * grid.dimension):
+            axis, side = divmod(face, 2)
+            beside = np.roll(body, 1 - 2 * side, axis)
+            if not grid.periodic[axis]:
+                np.moveaxis(beside, axis, 0)[-side] = face in grid.mirrors
+            cells, unit = np.argwhere(body & ~beside), np.eye(grid.dimension)[axis]
+            low, high = (
+                grid.low + (cells + ends) * spacing for ends in (side * unit, 1 - (1 - side) * unit)
+            )
+            on_box = (cells[:, axis] == side * (body.shape[axis] - 1)) & (not grid.periodic[axis])
+            low[on_box, axis] = high[on_box, axis] = grid.bounds[axis][side]
+            found.append((low, high, np.tile((1 - 2 * side) * unit, (len(cells), 1)), on_box))
+        low, high, normals, on_box = map(np.concatenate, zip(*found, strict=True))
+        return low, high, normals, on_box
+
+    def _axes_crossed(self, at: Array, pace: Array, directions: Array) -> Array:
+        """Of the faces that each ray is on with no body behind, the one that it meets squarest."""
+        here, behind = self._indices_at(at, pace), self._indices_at(at, -pace)
+        squareness = np.where(here != behind, np.abs(directions), 0)
+        for axis in range(self.grid.dimension):
+            stepped = np.concatenate([here[:axis], behind[axis : axis + 1], here[axis + 1 :]])
+            squareness[axis] += (squareness[axis] > 0) & ~self._holds(stepped)
+        return np.where(self._holds(behind), -1, squareness.argmax(axis=0))
+
+    def _indices(self, points: Array, directions: Array) -> Array:
+        grid = self.grid
+        return self._indices_at((points - grid.low[:, None]) / grid.spacing[:, None], directions)
+
+    def _indices_at(self, place: Array, directions: Array) -> Array:
+        indices = np.floor(place + np.where(directions < 0, -FACE_TOLERANCE, FACE_TOLERANCE))
+        counts = np.array(self.grid.cells)[:, None]
+        along_top = (directions == 0) & (np.abs(place - counts) < FACE_TOLERANCE)
+        return indices - (along_top & ~np.array(self.grid.periodic)[:, None])
+
+    def _clipped(self, indices: Array) -> tuple[Array, ...]:
+        axes = zip(indices, self.grid.cells, self.grid.periodic, strict=True)
+        return tuple(
+            (row % n if wraps else row.clip(0, n - 1)).astype(int) for row, n, wraps in axes
+        )
+
+    def _holds(self, indices: Array) -> Array:
+        in_box = (indices >= 0) & (indices < np.array(self.grid.cells)[:, None])
+        held = (in_box | np.array(self.grid.periodic)[:, None]).all(axis=0)
+        return held if self.medium.body is None else held & self.medium.body[self._clipped(indices)]

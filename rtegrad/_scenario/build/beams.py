@@ -1,0 +1,145 @@
+"""Builds a beam, and finds how it meets the body."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from rtegrad._errors import InputError, SettingError
+from rtegrad._model import beams
+from rtegrad._model.grid import Grid
+from rtegrad._model.sources import BeamSource
+from rtegrad._model.surface import Surface
+from rtegrad._scenario.build.context import Context
+from rtegrad._scenario.build.fields import vector_in
+from rtegrad._scenario.read.python_input import SINGLE_ROUNDING, was_single
+from rtegrad._scenario.read.report import available
+from rtegrad._scenario.schema import keys
+
+_NEAR_AXIS = 1e-6  # radians
+_FAR_CELLS, _FAR_SHARE = 3, 0.1  # a surface further than both is far; the second is of the box
+_TRIAL_RAYS = 2000
+
+
+def build_beam(
+    context: Context, key: str, given: keys.Beam, position: tuple[float, ...] | None
+) -> BeamSource:
+    grid, report, surface = context.grid, context.report, context.surface
+    if given.direction is None:
+        position, direction = _on_surface(context, f"{key}.position", available(position))
+    else:
+        direction = available(report.attempt(f"{key}.direction", _direction, grid, given.direction))
+    beam = BeamSource(available(position), direction, given.width, given.mass)
+    beam = replace(_with_spot(context, key, given, beam), entry=_entry(surface, beam))
+    if beam.entry == "outside" or beam.gaussian or surface.medium.body is not None:
+        _check_aim(context, key, beam)
+    elif not beams.spot_fits(beam, grid) and not beams.spot_fits(
+        beam := _less_rounding(beam, grid), grid
+    ):
+        message = "the beam's spot reaches outside the box. Narrow it, or move the beam."
+        report.add(f"{key}.size" if beam.size else f"{key}.width", message)
+    if beam.entry == "inside" and (face := _face_left_at_once(beam, grid)):
+        report.note(f"{key}.direction", f"the beam starts on {face} and points out of the box.")
+    return beam
+
+
+def _on_surface(
+    context: Context, key: str, position: tuple[float, ...]
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    grid, nearest = context.grid, context.surface.nearest(np.array(position))
+    if nearest is None:
+        message = "the body has no surface for the beam to aim in from. Give a direction."
+        raise SettingError(key.replace("position", "direction"), message)
+    if nearest.distance > max(_FAR_CELLS * grid.spacing.min(), _FAR_SHARE * grid.extent.min()):
+        context.report.warn(
+            key,
+            f"the beam is far from any surface, and was moved {nearest.distance:.3g} to the "
+            "nearest. Check the position and its units, or give a direction.",
+        )
+    return tuple(nearest.position.tolist()), _direction(grid, nearest.inward.tolist())
+
+
+def _with_spot(context: Context, key: str, given: keys.Beam, beam: BeamSource) -> BeamSource:
+    dimension, gaussian = context.grid.dimension, given.profile == "gaussian"
+    if dimension == 1 and (given.width or given.size):
+        context.report.note(
+            f"{key}.{'size' if given.size else 'width'}", "a width has no effect in 1D."
+        )
+    if given.size and (given.width or gaussian):
+        raise SettingError(f"{key}.size", "a rectangle is uniform and has no width. Keep one.")
+    if gaussian and not given.width:
+        raise SettingError(f"{key}.width", "a Gaussian beam needs its 1/e^2 diameter. Add it.")
+    size = given.size or []
+    if dimension == 2 and len(size) == 2:
+        raise SettingError(f"{key}.size", "in 2D a spot has one side. Give one number.")
+    index = context.root.medium.outside_index or 1.0
+    if (given.aperture or 0) > index:
+        message = f"a numerical aperture is at most the outside index, {index:g}. Lower it."
+        raise SettingError(f"{key}.aperture", message)
+    sides = tuple((size * 2)[: dimension - 1])
+    return replace(beam, gaussian=gaussian, size=sides, divergence=(given.aperture or 0) / index)
+
+
+def _entry(surface: Surface, beam: BeamSource) -> str:
+    point, direction = (np.array(one)[:, None] for one in (beam.position, beam.direction))
+    if surface.holds(point, -direction):
+        return "inside"
+    if surface.holds(point, direction):
+        nearest = surface.nearest(point[:, 0])  # it may be on a mirror instead
+        on_surface = nearest is not None and nearest.distance < 1e-6 * surface.grid.spacing.min()
+        return "surface" if on_surface else "inside"
+    grazes = surface.medium.body is None and np.array_equal(surface.wrapped(point), point)
+    return "inside" if grazes else "outside"
+
+
+def _check_aim(context: Context, key: str, beam: BeamSource) -> None:
+    rays = beams.draw_rays(
+        beam, context.grid, _TRIAL_RAYS if beam.breadth or beam.divergence else 1, np.uint64(0)
+    )
+    missed = float(np.mean(beams.enter(beam, context.surface, *rays).entering == 0))
+    if missed == 1:
+        whole = "box" if context.surface.medium.body is None else "body"
+        raise SettingError(
+            f"{key}.position",
+            f"the beam is outside the {whole}, and misses it. Check its position and direction, "
+            "or leave the direction out, to start from the nearest surface.",
+        )
+    if missed:
+        message = f"about {missed:.1%} of the beam misses the body, and counts as escaped outside."
+        context.report.note(key, message)
+
+
+def _direction(grid: Grid, given: list[float]) -> tuple[float, ...]:
+    direction = vector_in(grid, given)
+    # Or cos(pi/2) would take a beam off the face that it runs along, or out of the box.
+    least = _NEAR_AXIS * max(map(abs, direction))
+    direction = tuple(part if abs(part) > least else 0.0 for part in direction)
+    length = math.hypot(*direction)
+    if grid.dimension == 1:
+        if length > 1:
+            raise InputError("in 1D the direction is a cosine. Give one from -1 to 1.")
+        return direction
+    if length == 0:
+        raise InputError("the direction has no length. Give a vector that is not zero.")
+    return tuple(component / length for component in direction)
+
+
+def _less_rounding(beam: BeamSource, grid: Grid) -> BeamSource:
+    """The beam, narrowed by as much as float32 numbers can push its spot over a face."""
+    ends = [end for bounds in grid.bounds for end in bounds]
+    if not any(map(was_single, (beam.width, *beam.position, *ends))):
+        return beam
+    slack = min(2 * SINGLE_ROUNDING * max(map(abs, ends)), beam.width / 1000)
+    return replace(beam, width=beam.width - slack)
+
+
+def _face_left_at_once(beam: BeamSource, grid: Grid) -> str | None:
+    for axis, bounds in enumerate(grid.bounds):
+        side = int(beam.direction[axis] > 0)
+        if (
+            2 * axis + side in grid.open_faces
+            and beam.direction[axis]
+            and beam.position[axis] == bounds[side]
+        ):
+            return grid.faces[2 * axis + side]
+    return None

@@ -1,0 +1,193 @@
+"""Builds the medium from its fields and its tissues, and the truth on top of it."""
+
+from typing import Any
+
+import numpy as np
+
+from rtegrad._errors import InputError, SettingError
+from rtegrad._input import limits
+from rtegrad._input.value_checks import check_values
+from rtegrad._model.arrays import Array
+from rtegrad._model.medium import Medium
+from rtegrad._model.surface import Surface
+from rtegrad._scenario.build import fields
+from rtegrad._scenario.build.context import Context
+from rtegrad._scenario.read.report import Unavailable, available
+
+_RANGES = {"anisotropy": (-1.0, 1.0), "index": (0.0, 1e3)}  # open
+
+
+def build_surface(context: Context) -> Surface:
+    labels = None
+    with context.report.checking("medium.labels"):
+        if (given := context.root.medium.labels) is not None:
+            labels = _labels(context, given)
+        elif context.root.medium.tissues is not None:
+            raise InputError("the key is missing. Add it, to say which cells hold which tissue.")
+    return Surface(context.grid, Medium(np.zeros(()), labels=labels))
+
+
+def build_medium(context: Context) -> Medium:
+    given, attempt = context.root.medium, context.report.attempt
+    anisotropy = attempt("medium.anisotropy", _property, context, "anisotropy", 0.0)
+    index = attempt("medium.index", _property, context, "index", 1.0)
+    found = _coefficients(context, "medium", anisotropy, {})
+    labels, tissues = context.surface.medium.labels, _tissues(context, "medium")
+    if (labels is None) != (given.labels is None):
+        raise Unavailable
+    context.resolved["medium.speed"] = context.speed
+    names = {label: one.name or f"tissue {label}" for label, one in tissues.items()}
+    return Medium(
+        available(found.get("sigma")),
+        found.get("absorption"),
+        available(anisotropy),
+        context.speed,
+        available(index),
+        given.outside_index or 1.0,
+        labels,
+        names,
+    )
+
+
+def build_true_medium(context: Context, medium: Medium | None) -> Medium | None:
+    if (truth := context.root.truth) is None:
+        return None
+    start = {} if medium is None else medium.coefficients
+    found = _coefficients(context, "truth", None if medium is None else medium.anisotropy, start)
+    if all(
+        one is None for one in (truth.sigma, truth.reduced_sigma, truth.absorption, truth.tissues)
+    ):
+        raise InputError("it gives no medium. Add sigma, absorption or both.")
+    return available(medium).with_coefficients(found)
+
+
+def _labels(context: Context, given: Any) -> Array:
+    values = fields.build_centre_values(context, "medium.labels", given)
+
+    def whole() -> Array:
+        wrong = (values < 0) | ~(values <= limits.LABEL)
+        if values.dtype.kind == "f":
+            wrong |= values != np.rint(values)
+        if wrong.any():
+            where = [int(n) for n in np.unravel_index(wrong.argmax(), values.shape)]
+            raise InputError(
+                f"the label at {where} is {values[tuple(where)]:g}. Give whole numbers from 0 to "
+                f"{limits.LABEL:,}; resample labels by the nearest neighbour only."
+            )
+        if not values.any():
+            raise InputError("every label is 0, which is the outside. Give the body other labels.")
+        return values.astype(np.min_scalar_type(int(values.max())))
+
+    labels = context.keep(("labels", id(values)), whole)
+    if "medium.labels" in context.resolved:
+        context.resolved["medium.labels"] = labels
+    present = context.keep(("present", id(labels)), lambda: np.unique(labels[labels > 0]).tolist())
+    tissues = context.root.medium.tissues
+    if tissues and (missing := [label for label in present if label not in tissues]):
+        message = f"the labels {missing[:10]} have no tissue. Add each, or make it 0 for outside."
+        context.report.add("medium.tissues", message)
+    if unused := [label for label in tissues or () if label not in present]:
+        context.report.note("medium.tissues", f"no cell has the labels {unused[:10]}.")
+    return labels
+
+
+def _tissues(context: Context, part: str) -> dict[int, Any]:
+    tissues = getattr(context.root, part).tissues or {}
+    if unknown := [n for n in tissues if n not in (context.root.medium.tissues or ())]:
+        raise SettingError(
+            f"{part}.tissues.{unknown[0]}", "medium.tissues has no such label. Add it."
+        )
+    return tissues
+
+
+def _by_tissue(context: Context, table: dict[int, Any], others: Any) -> Any:
+    """The table's values in the cells of its labels, and the `others` in the rest."""
+    table = {label: value for label, value in table.items() if value is not None}
+    if not table:
+        return others
+    labels = available(context.surface.medium.labels)
+    values = np.full(max(int(labels.max()), *table) + 1, np.nan)
+    values[list(table)] = list(table.values())
+    found = values[labels]
+    np.copyto(found, others, where=np.isnan(found))
+    return found
+
+
+def _property(context: Context, name: str, default: float) -> float | Array:
+    """The index or the anisotropy, as a number if it is the same in all of the body."""
+    given, key, (low, high) = getattr(context.root.medium, name), f"medium.{name}", _RANGES[name]
+    values: Any = default if given is None else given
+    if not isinstance(values, float):  # an average over a cell would add a layer to each surface
+        values = fields.build_centre_values(context, key, given).astype(float)
+        check_values(values, key, True, lambda _: "")
+    table = {label: getattr(one, name) for label, one in _tissues(context, "medium").items()}
+    values = _by_tissue(context, table, values)
+    inside = values if np.ndim(values) == 0 else context.surface.medium.inside(values)
+    if (least := float(np.min(inside))) <= low:
+        raise InputError(f"{least:g} is too small. It must be more than {low:g}.")
+    if (most := float(np.max(inside))) >= high:
+        raise InputError(f"{most:g} is too large. It must be less than {high:g}.")
+    if least == most:
+        return least
+    body = context.surface.medium.body
+    return values if body is None else np.where(body, values, least)
+
+
+def _coefficients(
+    context: Context, part: str, anisotropy: float | Array | None, start: dict[str, Array]
+) -> dict[str, Array]:
+    found, section = {}, getattr(context.root, part)
+
+    def field(name: str) -> Array | None:
+        if (given := getattr(section, name)) is None:
+            return None
+        with context.report.checking(f"{part}.{name}"):
+            return fields.build_cell_values(context, f"{part}.{name}", given, signed=False)
+        raise Unavailable
+
+    def table(name: str) -> dict[int, float | None]:
+        return {label: getattr(one, name) for label, one in _tissues(context, part).items()}
+
+    def keep(name: str, values: Array) -> None:
+        body = context.surface.medium.body
+        found[name] = values if body is None else np.where(body, values, 0)
+
+    with context.report.checking(f"{part}.sigma"):
+        _require_one_sigma(context, part)
+        sigma, reduced = field("sigma"), field("reduced_sigma")
+        if reduced is not None or any(
+            value is not None for value in table("reduced_sigma").values()
+        ):
+            reduced = _by_tissue(
+                context, table("reduced_sigma"), np.nan if reduced is None else reduced
+            )
+            others = start.get("sigma", 0.0) if sigma is None else sigma
+            sigma = np.where(np.isnan(reduced), others, reduced / (1 - available(anisotropy)))
+        sigma = _by_tissue(
+            context, table("sigma"), start.get("sigma", 0.0) if sigma is None else sigma
+        )
+        if np.ndim(sigma):
+            keep("sigma", sigma)
+    with context.report.checking(f"{part}.absorption"):
+        given = field("absorption")
+        others = start.get("absorption", 0.0) if given is None else given
+        if np.ndim(absorption := _by_tissue(context, table("absorption"), others)):
+            keep("absorption", absorption)
+    return found
+
+
+def _require_one_sigma(context: Context, part: str) -> None:
+    section, tissues = getattr(context.root, part), _tissues(context, part)
+    givers = {part: section} | {f"{part}.tissues.{label}": one for label, one in tissues.items()}
+    for key, giver in givers.items():
+        if giver.sigma is not None and giver.reduced_sigma is not None:
+            raise SettingError(f"{key}.reduced_sigma", "sigma is given too. Keep one.")
+    lacking = [
+        key for key, one in givers.items() if one.sigma is None and one.reduced_sigma is None
+    ]
+    if part == "medium" and part in lacking and (not tissues or len(lacking) > 1):
+        raise SettingError(
+            f"{lacking[-1]}.sigma",
+            "the key is missing. Add it: the scattering coefficient, as a number, a formula or "
+            "{file: PATH}. Or give reduced_sigma.",
+        )

@@ -1,0 +1,56 @@
+"""The medium's keys that stand for each other: other names, and a whole field for its tissues."""
+
+from typing import Any
+
+from rtegrad._input.spelling import OTHER_NAMES
+from rtegrad._scenario.read.report import Fault
+
+_PARTS = ("medium", "truth")
+_SCATTERING = ("sigma", "reduced_sigma")
+
+
+def own_parts(parts: list[str]) -> list[str]:
+    return [OTHER_NAMES.get(part, part) for part in parts] if parts[0] in _PARTS else parts
+
+
+def with_own_names(tree: dict[str, Any], typed: dict[str, str], faults: list[Fault]) -> Any:
+    """The tree with `mua` as `absorption`, and so on. `typed` gets the names as they were typed."""
+
+    def renamed(mapping: Any, key: str) -> Any:
+        if not isinstance(mapping, dict):
+            return mapping
+        found: dict[str, Any] = {}
+        for name, value in mapping.items():
+            own = OTHER_NAMES.get(name) or name
+            if own != name:
+                typed[f"{key}.{own}"] = name
+            if found.get(own) is None:
+                found[own] = value
+            elif value is not None:
+                faults.append(Fault(f"{key}.{own}", f"it is another name for {own}. Keep one."))
+        if isinstance(tissues := found.get("tissues"), dict):
+            found["tissues"] = {n: renamed(one, f"{key}.tissues.{n}") for n, one in tissues.items()}
+        return found
+
+    return tree | {part: renamed(tree[part], part) for part in _PARTS if part in tree}
+
+
+def without_rivals(tree: dict[str, Any], parts: list[str]) -> dict[str, Any]:
+    """The tree without what would contradict an override of this key, in the tissues too."""
+    rivals = _SCATTERING if parts[-1] in _SCATTERING else (parts[-1],)
+
+    def cleared(mapping: Any, path: list[str]) -> Any:
+        if not isinstance(mapping, dict) or (path and path[0] not in mapping):
+            return mapping
+        if path:
+            return mapping | {path[0]: cleared(mapping[path[0]], path[1:])}
+        kept = {name: one for name, one in mapping.items() if name not in rivals}
+        if isinstance(tissues := kept.get("tissues"), dict):
+            kept["tissues"] = {label: cleared(one, []) for label, one in tissues.items()}
+        return kept
+
+    return (
+        cleared(tree, parts[:-1])
+        if parts[0] in _PARTS and parts[-1] in OTHER_NAMES.values()
+        else tree
+    )
