@@ -11,7 +11,17 @@ from rtegrad._errors import ClusterError, InputError
 from rtegrad._version import __version__
 
 if TYPE_CHECKING:
-    from rtegrad._api import check, compare, convergence, gradient, optimize, plot, read, simulate
+    from rtegrad._api import (
+        check,
+        compare,
+        convergence,
+        gradient,
+        jacobian,
+        optimize,
+        plot,
+        read,
+        simulate,
+    )
     from rtegrad._results.result import Interrupted, Result
     from rtegrad._scenario.loading import load
     from rtegrad._scenario.scenario import Scenario
@@ -27,6 +37,7 @@ __all__ = [
     "compare",
     "convergence",
     "gradient",
+    "jacobian",
     "load",
     "optimize",
     "plot",

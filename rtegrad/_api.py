@@ -19,6 +19,7 @@ from rtegrad._results import checkpoint
 from rtegrad._results.folder import as_path, read_result, write_scenario
 from rtegrad._results.result import Result
 from rtegrad._sampling.machine import available_cores
+from rtegrad._scenario.loading import load
 from rtegrad._studies import single
 
 _DEFAULT_COUNTS = (1000, 3162, 10_000, 31_623, 100_000, 316_228, 1_000_000)
@@ -43,6 +44,19 @@ def simulate(
         options,
         lambda request, _: single.run(loaded, replace(request, gradient=False), fluence),
     )
+
+
+def jacobian(scenario: ScenarioLike, **options: Unpack[Options]) -> Result:
+    """The derivative of each channel's readings in each cell's sigma and absorption.
+
+    Unless the scenario or `method` names another, the method is reciprocal where that applies.
+    """
+    from rtegrad._studies import jacobian as study
+
+    loaded = with_options(scenario, options)
+    if not loaded._names_method:
+        loaded = load(loaded, {"solver.method": study.default_method(loaded)})
+    return carry_out(loaded, options, lambda request, _: study.jacobian(loaded, request))
 
 
 def compare(

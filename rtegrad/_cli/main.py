@@ -72,6 +72,13 @@ def simulate(
 
 @app.command()
 @taking(JOB_OPTIONS)
+def jacobian(scenario: Source, **options: Any) -> None:
+    """Compute each channel's sensitivity to each cell."""
+    _job("jacobian", scenario, options)
+
+
+@app.command()
+@taking(JOB_OPTIONS)
 def optimize(
     scenario: Annotated[str | None, _SCENARIO] = None,
     resume: Annotated[

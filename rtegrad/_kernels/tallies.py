@@ -94,7 +94,7 @@ def _reaches(world: World, detectors: Detectors, detector: int, ends: Ends, n: i
             apart -= extent * np.rint(apart / extent)
         square += apart * apart
     inner, outer = detectors.inner_radii[detector] * _TIE, detectors.radii[detector] * _TIE
-    if square > outer * outer or square < inner * inner:
+    if square > outer * outer or square < inner * inner or outer == 0:
         return False
     if detectors.least_cosines[detector] == 0:
         return True

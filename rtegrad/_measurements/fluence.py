@@ -43,6 +43,10 @@ class Fluence(Measurement):
         parts = rows[:, ::2] * np.cos(delays) - rows[:, 1::2] * np.sin(delays)
         return ends.attenuated(parts.sum(axis=1))
 
+    def payoff_rates(self, world: Any, table: Array) -> Array:
+        """What a unit of length in each cell pays."""
+        return table
+
     def target_arrays(self, target: Array) -> dict[str, Array]:
         return {"fluence_target": as_shown(Measured.exact(target), self.grid).value}
 
@@ -68,6 +72,9 @@ class Absorbed(Fluence):
 
     def payoffs(self, world: Any, ends: Any, table: Array) -> Array:
         return super().payoffs(world, ends, table) * world.absorption[ends.places]
+
+    def payoff_rates(self, world: Any, table: Array) -> Array:
+        return table * world.absorption[:, None]
 
     def absorption_term(self, table: Array, sums: Sums) -> Array:
         return np.einsum("cf,cf->c", table, sums["fluence"].reshape(table.shape))

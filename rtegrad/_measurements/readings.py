@@ -37,7 +37,8 @@ class Readings(Measurement):
 
     def arrays(self, found: Measured) -> dict[str, Array]:
         found = as_complex(found) if len(self.shape) > 2 else found
-        arrays = {"readings": found.value, "readings_stderr": found.stderr}
+        unread = np.where(self.detectors.in_use, 0, np.nan)[:, None]
+        arrays = {"readings": found.value + unread, "readings_stderr": found.stderr + unread}
         arrays["detector_positions"] = self.detectors.positions.copy()
         return arrays | ({"gates": self.gates.copy()} if np.isfinite(self.gates[-1]) else {})
 

@@ -29,6 +29,7 @@ class Request:
     executor: Executor
     report: Callable[[Progress], None] = ignore_progress
     gradient: bool = True
+    jacobian: bool = False  # of the readings, in place of the gradient
     stream: tuple[int, int] = (0, 0)  # sets this estimate's random numbers apart from others'
     rough: bool = False  # for an optimizer's step: less noise, in place of good error bars
     smooth: bool = False  # with no gradient: less noise, in place of a mass balance
@@ -90,6 +91,18 @@ class Solution:
 
 
 @dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """One channel's part of the Jacobian. Arrays are shaped (readings, cells), complex ones paired."""
+
+    source: int
+    detector: int
+    cells: Array  # flat numbers of the Jacobian's cells; it is 0 in the others
+    sigma: Measured
+    absorption: Measured
+    path_lengths: Measured  # in each tissue
+
+
+@dataclass(frozen=True, eq=False)
 class Estimate:
     solutions: tuple[Solution, ...]
     objective: Measured | None
@@ -100,10 +113,16 @@ class Estimate:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     doubtful: bool = False  # a warning says that its error bars cannot be trusted
+    jacobian: tuple[Sensitivity, ...] = ()
 
     @property
     def judged(self) -> list[Measured]:
         """The arrays whose relative errors a tolerance applies to."""
+        if self.jacobian:  # the median channel, or the worse of the two in the middle
+            maps = sorted(
+                (one.absorption for one in self.jacobian), key=lambda it: it.relative_error
+            )
+            return [maps[len(maps) // 2]]
         if self.gradient is not None:
             return [self.gradient.cells[row] for row in range(len(self.gradient.noise))]
         return [solution.measurement for solution in self.solutions]
@@ -163,6 +182,7 @@ def _combined(
         any(term.partial for term in terms),
         tuple(dict.fromkeys(note for term in terms for note in term.notes)),
         tuple(dict.fromkeys(warning for term in terms for warning in term.warnings)),
+        jacobian=tuple(channel for term in terms for channel in term.jacobian),
     )
 
 

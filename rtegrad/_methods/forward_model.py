@@ -1,5 +1,6 @@
 """The forward model: the one way in to the methods."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -50,7 +51,10 @@ class ForwardModel:
         return model.estimate(replace(request, gradient=True))
 
     def estimate(self, request: Request) -> Estimate:
-        self.check(request.gradient, request.executor.width)
+        if request.jacobian:
+            self.check_jacobian(request.executor.width)
+        else:
+            self.check(request.gradient, request.executor.width)
         found = self.method.estimate(self.problem, self.solver, request)
         numbers = [*found.judged, *([] if found.objective is None else [found.objective])]
         if not all(np.isfinite(array.value + array.stderr).all() for array in numbers):
@@ -76,8 +80,11 @@ class ForwardModel:
                     name
                     for name in reversed(METHODS)
                     if all(method_named(name).can(each, gradient) for each, _ in needed)
+                    and not method_named(name).limit(self.problem, self.solver)
                 )
-                message = f"{self.solver.method} cannot {ability}. Use the method {able}."
+                message = (
+                    f"{self.solver.method} cannot {ability}. Use the method {able or 'coupled'}."
+                )
                 return SettingError(key, message)
         return self.method.limit(self.problem, self.solver)
 
@@ -88,9 +95,38 @@ class ForwardModel:
         if (error := self.refusal(gradient)) is not None:
             raise error
         needed = self.memory(gradient, min(threads, available_cores()))
+        self._require(needed, f"Use fewer cells{self.method.memory_remedy}.")
+
+    def check_jacobian(self, threads: int) -> int:
+        """Returns the memory that it needs."""
+        problem, solver = self.problem, self.solver
+        entries = channels = 0
+        for number, one in enumerate(problem.experiments):
+            key, detectors = problem.key(number, "objective"), one.measurement.detectors
+            if detectors is None:
+                raise SettingError(key, "a Jacobian is of readings. Give kind: detectors.")
+            if one.measurement.shape[1:] != problem.experiments[0].measurement.shape[1:]:
+                raise SettingError(
+                    key, "a Jacobian's channels need one number of gates. Match them."
+                )
+            channels += int(detectors.in_use.sum())
+            entries = math.prod(
+                one.measurement.shape[1:] + problem.grid.coarse_cells(solver.coarsen or 1)
+            )
+        needed = self.method.jacobian_memory(problem, solver, min(threads, available_cores()))
+        if needed is None:
+            message = f"{solver.method} gives no Jacobian. Use the method reciprocal or coupled."
+            raise SettingError("solver.method", message)
+        if (error := self.refusal(False)) is not None:
+            raise error
+        needed += _PROGRAM_BYTES + 32 * channels * entries
+        self._require(needed, "Give solver.coarsen: 2 or more, or fewer channels or gates.")
+        return needed
+
+    def _require(self, needed: int, remedy: str) -> None:
         if needed > (available := memory_available()):
             raise SettingError(
                 "domain.cells",
                 f"{self.solver.method} would need about {in_bytes(needed)} of memory, and this "
-                f"machine has {in_bytes(available)}. Use fewer cells{self.method.memory_remedy}.",
+                f"machine has {in_bytes(available)}. {remedy}",
             )

@@ -31,6 +31,10 @@ class Method(ABC):
     def memory(self, problem: Problem, solver: Solver, gradient: bool, threads: int) -> int:
         """The peak in bytes, on the high side, apart from the program's own."""
 
+    def jacobian_memory(self, problem: Problem, solver: Solver, threads: int) -> int | None:
+        """Likewise for a request of the Jacobian, apart from the result. None if it gives none."""
+        return None
+
     @abstractmethod
     def estimate(self, problem: Problem, solver: Solver, request: Request) -> Estimate: ...
 

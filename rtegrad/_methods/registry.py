@@ -11,6 +11,7 @@ METHODS = {
     "fvm": "rtegrad._methods.fvm.method",
     "potd": "rtegrad._methods.paper.potd",
     "pdto": "rtegrad._methods.paper.pdto",
+    "reciprocal": "rtegrad._methods.reciprocal.method",
     "coupled": "rtegrad._methods.coupled.method",
 }
 

@@ -73,6 +73,24 @@ class Grid:
     def refined(self, factor: int) -> "Grid":
         return replace(self, cells=tuple(factor * count for count in self.cells))
 
+    def coarse_cells(self, factor: int) -> tuple[int, ...]:
+        """The counts of blocks of `factor` cells a side. The last on an axis may hold fewer."""
+        return tuple(-(-count // factor) for count in self.cells)
+
+    def coarse_numbers(self, factor: int) -> Array:
+        """The flat index of each cell's block."""
+        numbers = np.zeros((), np.int64)
+        for count, blocks in zip(self.cells, self.coarse_cells(factor), strict=True):
+            numbers = numbers[..., None] * blocks + np.arange(count) // factor
+        return numbers.ravel()
+
+    def distances(self, points: Array, origin: Array) -> Array:
+        """Of points shaped (n, dimension), the short way around periodic axes."""
+        apart = points - origin
+        return np.linalg.norm(
+            apart - np.rint(apart / self.extent) * self.extent * self.periodic, axis=1
+        )
+
     def locate(self, points: Array) -> Array:
         """Flat index of the cell of each point; `points` is shaped (dimension, n)."""
         flat = np.zeros(points.shape[1], dtype=np.int64)

@@ -23,6 +23,8 @@ class Solver:
     tolerance: float | None
     max_seconds: float | None
     fvm: Scheme
+    coarsen: int | None = None  # cells of the grid along each side of a Jacobian's
+    similarity: bool | None = None  # False turns off the shortcut of `reciprocal`
 
 
 @dataclass(frozen=True, eq=False)

@@ -71,7 +71,7 @@ class Surface:
 
     def nearest(self, position: Array) -> SurfacePoint | None:
         """The nearest point of the surface, or None if the body has none."""
-        grid, (low, high, normals, on_box) = self.grid, self._faces
+        grid, (low, high, normals, on_box) = self.grid, self.faces
         if not len(low):
             return None
         # Along a periodic axis, each face is met by the nearest image of the position.
@@ -89,7 +89,7 @@ class Surface:
         return SurfacePoint(points[face], inward / np.linalg.norm(inward), float(distances[face]))
 
     @cached_property
-    def _faces(self) -> tuple[Array, Array, Array, Array]:
+    def faces(self) -> tuple[Array, Array, Array, Array]:
         """For each: its low and high corners, its inward normal, and whether it is the box's."""
         grid, body = self.grid, self.medium.body
         spacing = grid.extent if body is None else grid.spacing

@@ -23,6 +23,8 @@ def compare(scenario: Scenario, methods: Sequence[str] | None, request: Request)
     models = [forward_model(scenario).using(method=method) for method in methods or METHODS]
     if not methods:
         models = [one for one in models if one.refusal(True) is None] or models[-1:]
+        if not any(scenario._problem.tissue_optics()):  # it is no method for the paper's problems
+            models = [one for one in models if one.solver.method != "reciprocal"]
     for one in models:
         one.check(request.gradient, request.executor.width)
     model, data_notes = with_data(scenario, request)

@@ -303,3 +303,26 @@ def gather_rows(_: Any, table: Any, rows: Any, offsets: Any) -> Any:
         return context.make_tuple(builder, signature.return_type, columns)
 
     return UniTuple(_REALS, 4)(table, rows, offsets), lower
+
+
+@intrinsic
+def add_rows(_: Any, array: Any, offsets: Any, columns: Any) -> Any:
+    """Add each lane of eight `columns` to the eight float64 entries from that lane's offset."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        rows = cgutils.unpack_tuple(builder, values[2])
+        for bit in (1, 2, 4):  # three rounds of swaps transpose them
+            low = [n if n & bit == 0 else n - bit + WIDTH for n in range(WIDTH)]
+            for first in (n for n in range(WIDTH) if n & bit == 0):
+                pair = rows[first], rows[first + bit]
+                for shift in (0, bit):
+                    order = ir.VectorType(_INDEX, WIDTH)([n + shift for n in low])
+                    rows[first + shift] = builder.shuffle_vector(*pair, order)
+        for lane, row in enumerate(rows):
+            offset = builder.extract_element(values[1], _INDEX(lane))
+            pointer = _lanes_at(context, builder, array, values[0], offset)
+            total = builder.fadd(builder.load(pointer, align=8, typ=row.type), row)
+            builder.store(total, pointer, align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, offsets, columns), lower

@@ -43,7 +43,9 @@ class FromSource(Estimator):
                     self.world, particles, key, paying, Scores(tally, payoffs, _NO_MARKS, math.inf)
                 )
             if self.forks:
-                scores = self._fork(particles, key, ends, payoffs, table, changes)
+                cells, ghosts = self.ghosts(particles, key, ends)
+                scores = self.measurement.payoffs(self.world, ghosts, table).reshape(cells.shape)
+                scores = self.score_ghosts(particles, ends, payoffs, cells, scores, changes)
                 tallies.count_sizes(scores, self.gradient_sizes(sums)[0])
         if not self.retraces:  # the payoffs then make no part of a gradient by themselves
             self.gradient_sizes(sums)[1] = 0
@@ -53,20 +55,26 @@ class FromSource(Estimator):
         sums["gradient"] = gradients / self.grid.cell_volume
         return sums
 
-    def _fork(
-        self,
-        particles: Particles,
-        key: np.uint64,
-        ends: Ends,
-        payoffs: Array,
-        table: Array,
-        changes: Array,
-    ) -> Array:
-        """Add the ghosts' scores to their cells. Returns the size of each path's scores."""
-        cells = np.empty((len(payoffs), self.forks), np.int64)
+    def ghosts(self, particles: Particles, key: np.uint64, ends: Ends) -> tuple[Array, Ends]:
+        """The cells where they fork, shaped (paths, forks), and their ends."""
+        cells = np.empty((len(particles.masses), self.forks), np.int64)
         ghosts = Ends.empty(self.grid.dimension, cells.size, self.scored_parts)
         paths.branch(self.world, particles, key, ends.lengths, self.wanted, cells, ghosts)
-        scores = self.measurement.payoffs(self.world, ghosts, table).reshape(cells.shape)
+        return cells, ghosts
+
+    def score_ghosts(
+        self,
+        particles: Particles,
+        ends: Ends,
+        payoffs: Array,
+        cells: Array,
+        scores: Array,
+        changes: Array,
+    ) -> Array:
+        """Turn the ghosts' payoffs into `scores`, and add those to their cells' changes.
+
+        Returns the size of each path's scores.
+        """
         scores *= particles.masses[:, None]
         scores -= payoffs[:, None]
         lengths = ends.lengths - particles.delays if len(particles.delays) else ends.lengths

@@ -1,6 +1,7 @@
 """`coupled`: chooses, for each experiment, the unbiased form that has the least noise."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from rtegrad._kernels.world import World
 from rtegrad._methods.coupled.along_paths import AlongPaths
 from rtegrad._methods.coupled.from_source import FromSource
 from rtegrad._methods.coupled.pilot import PilotedSampler
+from rtegrad._methods.coupled.retracing import Retracing, RetracingSampler
 from rtegrad._methods.coupled.two_sided import TwoSided
 from rtegrad._methods.estimate import Request
 from rtegrad._methods.particles.estimator import Estimator
 from rtegrad._methods.particles.runs import MakeEstimator, ParticleMethod
+from rtegrad._methods.particles.sampler import Sampler
 from rtegrad._model.arrays import dot
 from rtegrad._model.fields.source_map import map_source
 from rtegrad._model.measurement import ALONG_PATHS, FINAL_STATE
@@ -33,8 +36,6 @@ _MOST_COLLISIONS = 1e9  # on one path
 
 
 class Coupled(ParticleMethod):
-    gradient_sampler = PilotedSampler
-
     def can(self, ability: str, gradient: bool) -> bool:
         return True
 
@@ -45,7 +46,24 @@ class Coupled(ParticleMethod):
         message = f"a path could have {depth:.3g} collisions, and the limit is 1e9."
         return SettingError("medium.sigma", f"{message} Check the units of sigma and of time.")
 
+    def jacobian_memory(self, problem: Problem, solver: Solver, threads: int) -> int:
+        blocks = math.prod(problem.grid.coarse_cells(solver.coarsen or 1))
+        rows = [
+            int(detectors.in_use.sum()) * math.prod(one.measurement.shape[1:])
+            for one in problem.experiments
+            if (detectors := one.measurement.detectors) is not None
+        ]
+        chunks = max(rows) * (24 * problem.grid.size * threads + 16 * blocks * (3 * threads + 8))
+        return self.memory(problem, solver, False, threads) + 64 * sum(rows) * blocks + chunks
+
+    def sampler(self, request: Request) -> type[Sampler]:
+        if request.jacobian:
+            return RetracingSampler
+        return PilotedSampler if request.gradient else Sampler
+
     def estimator(self, solver: Solver, request: Request) -> MakeEstimator:
+        if request.jacobian:
+            return partial(_retracing, solver.coarsen or 1)
         if request.gradient:
             return choose_form
         return _smoothest if request.smooth else _forward
@@ -61,6 +79,12 @@ def _forward(problem: Problem, experiment: Experiment, world: World) -> Estimato
 
 def _smoothest(problem: Problem, experiment: Experiment, world: World) -> Estimator:
     return (_forward if world.optics.is_tissue() else choose_form)(problem, experiment, world)
+
+
+def _retracing(coarsen: int, problem: Problem, experiment: Experiment, world: World) -> Estimator:
+    form = choose_form(problem, experiment, world)
+    assert isinstance(form, FromSource)
+    return Retracing(problem, problem.experiments.index(experiment), world, form.forked, coarsen)
 
 
 def choose_form(problem: Problem, experiment: Experiment, world: World) -> Estimator:

@@ -119,6 +119,7 @@ class _Evidence:
         fastest = min(float(np.min(problem.medium.index)), problem.medium.outside_index)
         nearest = fastest * self._distances(detectors)[:, None]
         scarce = carriers.scarce & (closes >= nearest) & self._paths_differ()
+        scarce &= detectors.in_use[:, None]
         absorption = np.median(problem.medium.inside(problem.medium.absorption))
         brightest = np.exp(-absorption * np.maximum(opens, nearest) / problem.medium.mean.index)
         weight = np.maximum(carriers.heavy_weight, brightest * (carriers.hits < _MANY_HITS))
@@ -127,7 +128,7 @@ class _Evidence:
         self.margin = np.hypot(self.margin, unseen[parts])
 
         totals = Carriers(carriers.moments.sum(axis=1))
-        if dark := np.flatnonzero(totals.hits == 0).tolist():
+        if dark := np.flatnonzero((totals.hits == 0) & detectors.in_use).tolist():
             in_time = (
                 f"Light flies {problem.path_length / problem.medium.mean.index:.3g} by the final "
                 "time. If that is too short, check the units of time.final and medium.speed. "

@@ -6,8 +6,9 @@ out. So a run repeats bit for bit, and an interrupted one has its last round's e
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Protocol
 
 from rtegrad._methods.estimate import (
     STOPS,
@@ -19,7 +20,6 @@ from rtegrad._methods.estimate import (
     percent,
     stop_words,
 )
-from rtegrad._methods.particles.sampler import Sampler
 from rtegrad._model.settings import Solver
 
 _FIRST_ROUND_SECONDS = 1.0  # of modelled cost
@@ -29,6 +29,20 @@ _ACCEPTED, _AIMED = 0.9, 0.82
 _SAMPLES_TO_TELL_ZERO = 10**7
 _SECONDS_TO_TELL_ZERO = 20.0  # of modelled cost, where samples are dear
 _PATIENCE_WITH_DOUBTS = 8  # times as long as it takes to tell zero
+
+
+class Sample(Protocol):
+    """What rounds add to."""
+
+    samples: int
+    sample_seconds: float  # the modelled cost of one
+    cells: int  # each round passes over them many times
+
+    def run_pilot(self, budget: int, tick: Callable[[float], None]) -> None: ...
+
+    def advance(self, budget: int, tick: Callable[[float], None]) -> None: ...
+
+    def estimate(self) -> Estimate: ...
 
 
 class _TimeUp(Exception):
@@ -47,7 +61,7 @@ class Rounds:
 
     def __init__(
         self,
-        samplers: list[Sampler],
+        samplers: Sequence[Sample],
         solver: Solver,
         request: Request,
         deadline: float,
@@ -59,7 +73,6 @@ class Rounds:
         self._solver = solver
         self._request = request
         self._deadline = deadline
-        self._sample_seconds = sum(sampler.sample_seconds for sampler in samplers)
         self._done = 0.0
         self._expected = float(solver.particles)
         self._detail = ""
@@ -78,13 +91,17 @@ class Rounds:
             raise PartialEstimate(stop, self._cut_short(stop_words(stop))) from None
 
     @property
+    def _sample_seconds(self) -> float:
+        return sum(sampler.sample_seconds for sampler in self._samplers)
+
+    @property
     def _taken(self) -> int:
         return min(sampler.samples for sampler in self._samplers)
 
     def _until_count(self) -> Estimate:
         total = self._solver.particles
         self._run_pilots(total)
-        cells = self._samplers[0].estimator.grid.size  # each round passes over them many times
+        cells = self._samplers[0].cells
         seconds = max(_FIRST_ROUND_SECONDS, _SECONDS_A_CELL * cells)
         seconds = min(seconds, (self._solver.max_seconds or math.inf) / 8)
         rounds = math.log2(max(total * self._sample_seconds / seconds, 1))
@@ -95,7 +112,7 @@ class Rounds:
     def _until_tolerance(self) -> Estimate:
         tolerance = self._solver.tolerance
         assert tolerance is not None
-        cells = self._samplers[0].estimator.grid.size
+        cells = self._samplers[0].cells
         size = int(min(max(2**15, 48 * cells), max(0.25 / self._sample_seconds, 1024)))
         self._run_pilots(4 * size)
         enough = min(_SAMPLES_TO_TELL_ZERO, _SECONDS_TO_TELL_ZERO / self._sample_seconds)
@@ -110,6 +127,7 @@ class Rounds:
             error = max((array.relative_error for array in judged), default=0.0)
             if error <= _ACCEPTED * tolerance and len(judged) < len(vetted.judged):
                 what = "a gradient" if self._request.gradient else "the measurement"
+                what = "the median channel's Jacobian" if self._request.jacobian else what
                 return replace(estimate, converged=False).warned(
                     f"Did not converge: {what} is zero, or cannot be told from zero after "
                     f"{taken:.3g} samples, so no relative error can be reached."

@@ -33,7 +33,8 @@ _SPARSE = 200  # samples an entry, below which 32 separate misfits would be too 
 
 
 class ParticleMethod(Method):
-    gradient_sampler = GradientSampler
+    def sampler(self, request: Request) -> type[Sampler]:
+        return GradientSampler if request.gradient else Sampler
 
     @abstractmethod
     def estimator(self, solver: Solver, request: Request) -> MakeEstimator: ...
@@ -61,7 +62,9 @@ class ParticleMethod(Method):
             # Runs that each stopped at their own error would miss the tolerance, and be biased.
             notes.append("With a tolerance, one sample grows until it is met: runs is not used.")
             solver = replace(solver, runs=1)
-        world, kind = build_world(problem), self.gradient_sampler if request.gradient else Sampler
+        if request.jacobian:  # its runs are one sample
+            solver = replace(solver, particles=solver.particles * solver.runs, runs=1)
+        world, kind = build_world(problem), self.sampler(request)
         each = [self.estimator(solver, request)(problem, one, world) for one in problem.experiments]
         censuses: list[Sums] = [{} for _ in each]
 

@@ -40,7 +40,7 @@ class Sampler:
         census: Sums,
     ) -> None:
         self.estimator = estimator
-        self.samples = 0
+        self.samples, self.cells = 0, estimator.grid.size
         self.sample_seconds = estimator.path_seconds  # the modelled cost of one of the budget
         self._replicates, self._stream, self._request = replicates, stream, request
         self._census = census
@@ -80,7 +80,7 @@ class Sampler:
         remaining, escaped = places.value[:kept].sum(), places.value[kept:]
         balance = np.array([initial, remaining, absorbed, specular, *escaped])
         fields = {}
-        if not estimator.is_steady:
+        if kept == grid.size and not estimator.is_steady:
             per_mass = 1 / (grid.cell_volume * velocity.measure(grid.dimension))
             fields["density"] = _scaled(places[:kept], per_mass, grid.cells)
         if "fluence" in {*self._sums[0], *self._running}:
@@ -97,6 +97,10 @@ class Sampler:
         solution = Solution(fields, measured, balance)
         notes, warnings = tuple(estimator.notes()), tuple(estimator.warnings(0))
         return Estimate((solution,), objective, None, self.samples, notes=notes, warnings=warnings)
+
+    def replicates(self) -> list[tuple[Array, Sums]]:
+        """Each one's measurement, and its sums."""
+        return [(self._measurements(sums).mean(axis=0), sums) for sums in self._sums]
 
     def _field(self, name: str, counts: Array) -> Measured:
         if name in self._running:

@@ -9,6 +9,7 @@ import numpy as np
 from rtegrad._errors import InputError
 from rtegrad._model.problem import Experiment, Problem
 from rtegrad._model.settings import Scheme, Search, Solver, Truth
+from rtegrad._scenario.build.channels import with_channels
 from rtegrad._scenario.build.context import Context
 from rtegrad._scenario.build.grid import build_grid, count_steps
 from rtegrad._scenario.build.medium import build_medium, build_surface, build_true_medium
@@ -56,6 +57,7 @@ def build(context: Context) -> Built:
         lists_sources=root.sources is not None,
         frequencies=context.frequencies,
     )
+    problem = report.attempt("objective", with_channels, context, problem) or problem
     check_physics(context, problem)
     report.raise_faults()
     given = root.truth

@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Any, Literal, TypeAlias
 
-from pydantic import Field, PlainValidator
+from pydantic import Field, PlainValidator, StrictBool
 
 from rtegrad._input import limits
 from rtegrad._input.spelling import keyword
@@ -120,6 +120,15 @@ class Detector(Section):
     aperture: Number | None = Field(None, gt=0, description="the numerical aperture that it takes")
 
 
+class Separations(Section):
+    min_distance: Number = Field(0.0, ge=0, description="of a source from a detector")
+    max_distance: OptionalPositive = Field(None, description="likewise")
+
+
+def _channels(value: Any) -> Any:
+    return Separations.model_validate(value) if isinstance(value, dict) else values.pairs(value)
+
+
 class Detectors(Section):
     kind: Literal["detectors"] = Field(description="the mass that leaves the box at detectors")
     detectors: Annotated[list[Detector], list_of_up_to(limits.DETECTORS)] = Field(
@@ -127,6 +136,9 @@ class Detectors(Section):
     )
     gates: Annotated[int | list[float], PlainValidator(values.gates)] = Field(
         1, description="the number of equal time gates, or their edges"
+    )
+    channels: Annotated[Separations | list[list[int]], PlainValidator(_channels)] | None = Field(
+        None, description="{min_distance, max_distance}, or a list of [source, detector]"
     )
     target: values.DataTarget = Field(None, description="the readings to match, or simulated")
     scale: values.Scale = Field(
@@ -176,6 +188,8 @@ class Solver(Section):
     tolerance: OptionalPositive = Field(None, description="the |stderr| / |gradient| to reach")
     max_seconds: OptionalPositive = Field(None, description="when to stop and keep the result")
     fvm: Fvm = Field({}, validate_default=True, description="fvm's scheme")
+    coarsen: Integer | None = _count(None, 1024, "cells along each side of a Jacobian's cell")
+    similarity: StrictBool | None = Field(None, description="false turns reciprocal's shortcut off")
 
 
 class Bounds(Section):

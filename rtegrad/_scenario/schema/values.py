@@ -245,3 +245,16 @@ Property: TypeAlias = Annotated[FieldValue, PlainValidator(constant_or_field)]
 Target: TypeAlias = Annotated[FieldValue | Simulated, word_or("simulated", field_value)]
 DataTarget: TypeAlias = Annotated[Data | Simulated | None, word_or("simulated", data)]
 Scale: TypeAlias = Annotated[Data | Literal["target"] | None, word_or("target", data)]
+
+
+def pairs(value: Any) -> list[list[int]]:
+    """Of a source's number and a detector's."""
+    with contextlib.suppress(TypeError, ValueError):
+        table = np.array(value)
+        whole = table.dtype.kind in "iuf" and np.isfinite(table).all() and not (table % 1).any()
+        if whole and table.shape[1:] == (2,) and 0 <= table.min() <= table.max() < 2**31:
+            return table.astype(int).tolist()
+    raise InputError(
+        f"{shown(value)} is not a list of channels. Give [[source, detector], ...], numbered from "
+        "0, or {min_distance, max_distance}."
+    )

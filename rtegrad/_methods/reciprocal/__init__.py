@@ -1,0 +1,1 @@
+"""`reciprocal`: one field for each source and each detector, and their products."""

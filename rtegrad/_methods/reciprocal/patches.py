@@ -1,0 +1,51 @@
+"""Patches: the parts of the Jacobian's cells that are each of one material."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rtegrad._kernels.world import World
+from rtegrad._model.arrays import Array
+from rtegrad._model.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Patches:
+    """They are sorted by their coarse cell. Positions are in the grid's own cells, on three axes."""
+
+    of_cells: Array  # the cells outside the body get one patch more, which nothing else lists
+    coarse_cells: Array
+    sizes: Array  # in cells
+    centroids: Array
+    sharpness: Array  # 1 over the standard deviation along each axis; 0 on an axis that 2D lacks
+    optics: Array  # sigma, the absorption, the index and the anisotropy
+    labels: Array
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def reduced_sigma(self) -> Array:
+        return self.optics[:, 0] * (1 - self.optics[:, 3])
+
+
+def build_patches(problem: Problem, world: World, coarsen: int) -> Patches:
+    grid, medium, materials = problem.grid, problem.medium, world.optics.materials
+    cells = np.arange(grid.size) if medium.body is None else np.flatnonzero(medium.body)
+    owners, coarse, examples = np.arange(len(cells)), cells, cells
+    if coarsen > 1:
+        kinds = int(materials.max()) + 1
+        keys = grid.coarse_numbers(coarsen)[cells] * np.int64(kinds) + materials[cells]
+        keys, first, owners = np.unique(keys, return_index=True, return_inverse=True)
+        coarse, examples = keys // kinds, cells[first]
+    of_cells = np.full(grid.size, len(coarse), np.int32)
+    of_cells[cells] = owners
+    sizes, (centroids, sharpness) = np.bincount(owners), np.zeros((2, len(coarse), 3))
+    for axis, count in enumerate(grid.cells):
+        centres = cells // int(np.prod(grid.cells[axis + 1 :])) % count + 0.5
+        centroids[:, axis] = np.bincount(owners, centres) / sizes
+        spread = np.bincount(owners, (centres - centroids[owners, axis]) ** 2) / sizes
+        sharpness[:, axis] = (spread + 1 / 12) ** -0.5
+    labels = np.ones(len(coarse), int) if medium.labels is None else medium.labels.flat[examples]
+    optics = world.optics.table[materials[examples]]
+    return Patches(of_cells, coarse, sizes, centroids, sharpness, optics, labels)

@@ -1,0 +1,80 @@
+"""`jacobian`: the derivative of each channel's readings in each cell's coefficients."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from rtegrad._methods.estimate import Estimate, PartialEstimate, Request
+from rtegrad._model.arrays import Array
+from rtegrad._model.grid import AXES
+from rtegrad._model.problem import Problem
+from rtegrad._results import result as results
+from rtegrad._results.result import Result, Stopwatch
+from rtegrad._scenario.scenario import Scenario
+from rtegrad._studies.simulated import forward_model
+
+
+def default_method(scenario: Scenario) -> str:
+    return (
+        "coupled"
+        if forward_model(scenario).using(method="reciprocal").refusal(False)
+        else "reciprocal"
+    )
+
+
+def jacobian(scenario: Scenario, request: Request) -> Result:
+    stopwatch, model = Stopwatch(request), forward_model(scenario)
+    try:
+        found = model.estimate(replace(request, gradient=False, jacobian=True))
+    except PartialEstimate as partial:
+        raise results.stopped(
+            partial.stop, _result(scenario, partial.estimate, stopwatch)
+        ) from None
+    return _result(scenario, found, stopwatch)
+
+
+def _result(scenario: Scenario, found: Estimate, stopwatch: Stopwatch) -> Result:
+    problem, coarsen = scenario._problem, scenario._solver.coarsen or 1
+    arrays = results.solution_arrays(problem, found)
+    arrays["channels"] = np.array([(one.source, one.detector) for one in found.jacobian])
+    for coefficient in ("absorption", "sigma"):
+        name = f"jacobian_{coefficient}"
+        arrays[name], arrays[f"{name}_stderr"] = _dense(problem, found, coefficient, coarsen)
+    if problem.medium.labels is not None:
+        arrays["path_lengths"] = np.array([one.path_lengths.value for one in found.jacobian])
+        arrays["path_lengths_stderr"] = np.array(
+            [one.path_lengths.stderr for one in found.jacobian]
+        )
+    if coarsen > 1:
+        for axis, centres in zip(AXES, problem.grid.centres, strict=False):
+            blocks = np.arange(len(centres)) // coarsen
+            arrays[f"jacobian_{axis}"] = np.bincount(blocks, centres) / np.bincount(blocks)
+    summary = {
+        "coarsen": coarsen,
+        "relative_stderr": found.judged[0].relative_error,
+        "relative_stderr_sigma": float(
+            np.median([one.sigma.relative_error for one in found.jacobian])
+        ),
+        "samples": found.samples,
+        "converged": found.converged,
+        "partial": found.partial,
+        "notes": found.notes,
+        "warnings": found.warnings,
+    }
+    return results.assemble("jacobian", scenario, arrays, summary | stopwatch.read())
+
+
+def _dense(
+    problem: Problem, found: Estimate, coefficient: str, coarsen: int
+) -> tuple[Array, Array]:
+    cells, paired = problem.grid.coarse_cells(coarsen), bool(problem.frequencies)
+    columns = problem.experiments[0].measurement.shape[1]
+    shape = (len(found.jacobian), columns, math.prod(cells))
+    values, errors = np.zeros(shape, complex if paired else float), np.zeros(shape)
+    for row, channel in enumerate(found.jacobian):
+        value, stderr = getattr(channel, coefficient).value, getattr(channel, coefficient).stderr
+        if paired:
+            value, stderr = value[::2] + 1j * value[1::2], np.hypot(stderr[::2], stderr[1::2])
+        values[row][:, channel.cells], errors[row][:, channel.cells] = value, stderr
+    return values.reshape(*shape[:2], *cells), errors.reshape(*shape[:2], *cells)
