@@ -92,7 +92,7 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """One channel's part of the Jacobian. Arrays are shaped (readings, cells), complex ones paired."""
+    """One channel's Jacobian, shaped (readings, cells). A complex reading takes two rows."""
 
     source: int
     detector: int
@@ -114,6 +114,7 @@ class Estimate:
     warnings: tuple[str, ...] = ()
     doubtful: bool = False  # a warning says that its error bars cannot be trusted
     jacobian: tuple[Sensitivity, ...] = ()
+    also_judged: tuple[Measured, ...] = ()  # besides a Jacobian
 
     @property
     def judged(self) -> list[Measured]:
@@ -122,7 +123,7 @@ class Estimate:
             maps = sorted(
                 (one.absorption for one in self.jacobian), key=lambda it: it.relative_error
             )
-            return [maps[len(maps) // 2]]
+            return [maps[len(maps) // 2], *self.also_judged]
         if self.gradient is not None:
             return [self.gradient.cells[row] for row in range(len(self.gradient.noise))]
         return [solution.measurement for solution in self.solutions]
@@ -183,6 +184,7 @@ def _combined(
         tuple(dict.fromkeys(note for term in terms for note in term.notes)),
         tuple(dict.fromkeys(warning for term in terms for warning in term.warnings)),
         jacobian=tuple(channel for term in terms for channel in term.jacobian),
+        also_judged=tuple(array for term in terms for array in term.also_judged),
     )
 
 

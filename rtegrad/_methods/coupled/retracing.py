@@ -1,4 +1,4 @@
-"""The Jacobian of `coupled`: each detected path is retraced, and scores its lengths and collisions."""
+"""The Jacobian of `coupled`: detected paths are retraced, and score lengths and collisions."""
 
 import math
 from dataclasses import replace

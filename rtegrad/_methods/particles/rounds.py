@@ -35,8 +35,11 @@ class Sample(Protocol):
     """What rounds add to."""
 
     samples: int
-    sample_seconds: float  # the modelled cost of one
     cells: int  # each round passes over them many times
+
+    @property
+    def sample_seconds(self) -> float:
+        """The modelled cost of one."""
 
     def run_pilot(self, budget: int, tick: Callable[[float], None]) -> None: ...
 

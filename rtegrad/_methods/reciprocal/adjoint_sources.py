@@ -51,8 +51,8 @@ class DetectorLauncher:
         kept = np.flatnonzero(masses)
         filled = np.concatenate([kept, np.zeros(-len(kept) % WIDTH, int)])
         masses = np.where(np.arange(len(filled)) < len(kept), masses[filled], 0) * (count / tries)
-        rays = (one.take(filled, axis=1) for one in (points, directions))
-        return Launch(Particles(*rays, masses), float(masses.sum()))
+        points, directions = points.take(filled, axis=1), directions.take(filled, axis=1)
+        return Launch(Particles(points, directions, masses), float(masses.sum()))
 
     def _rays(self, random: np.random.Generator, count: int) -> tuple[Array, Array, Array]:
         """Points and directions in the body, and masses whose mean is the whole's."""

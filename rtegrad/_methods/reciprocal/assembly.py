@@ -16,6 +16,7 @@ from rtegrad._model.statistics import Measured
 
 _NOISIEST = 0.25  # of a reading, beyond which so few families carry it that its error is not known
 _FEWEST_HITS = 20
+_READING_SHARE = 0.3  # of a Jacobian's tolerance, for midway readings: they are cheap, and divide it
 
 
 class Assembly:
@@ -33,6 +34,7 @@ class Assembly:
         self._jacobian: list[Sensitivity] = []
         self._remarks: dict[str, list[Link]] = {}
         self._faint: list[Link] = []
+        self._midway: list[Measured] = []
         size = len(plan.stage.patches) * request.gradient
         self._gradient = np.zeros((size, 2, 3, self._count))
         for link in plan.links:
@@ -52,7 +54,8 @@ class Assembly:
             found = Measured.mean_of(readings)
             found = Measured(found.value, np.hypot(found.stderr, self._margins[number]))
             solutions.append(Solution({}, found, self._fields[number].each("initial").mean(axis=0)))
-            objectives.append(misfit and misfit.sampled(readings))
+            objectives.append(misfit.sampled(readings) if misfit else None)
+        midway = sorted(self._midway, key=lambda reading: reading.relative_error)
         return Estimate(
             tuple(solutions),
             self._total(objectives),
@@ -60,6 +63,7 @@ class Assembly:
             samples,
             warnings=tuple(self._warnings()),
             jacobian=tuple(self._jacobian),
+            also_judged=tuple(midway[len(midway) // 2 :][:1]),
         )
 
     @property
@@ -107,6 +111,9 @@ class Assembly:
         self._keep_readings(link, readings, by_hits=step is None)
         if not derives:
             return
+        if step is not None:
+            reading = Measured.mean_of(readings)
+            self._midway.append(Measured(reading.value, reading.stderr / _READING_SHARE))
         index = plan.stage.patches.optics[link.patches, 2]
         delays = Products.of(np.einsum("p,p...->...", index, found[:, ABSORPTION])).replicates
         if mismatch(-unit * delays, timed):
@@ -118,7 +125,7 @@ class Assembly:
             self._add_gradient(link, found[:, :FLOW], unit)
 
     def _counted(self, link: Link) -> Array:
-        """Replicates of the mass that left at the detector, and of that times its optical length."""
+        """Replicates of the detected mass, and of that times its optical length."""
         measured = self._fields[link.experiment].each("measured")
         by_detector = measured.reshape(self._count, 2, self.readings[link.experiment].shape[1], -1)
         return by_detector[:, :, link.number].swapaxes(0, 1)
@@ -127,7 +134,9 @@ class Assembly:
         rows = self.readings[link.experiment][:, link.number]
         rows[:] = readings.reshape(rows.shape)
         field = self._fields[link.experiment]
-        hits, weights = sum(sums["reading_moments"] for sums in field.sums)[link.number].T[:2]
+        hits, weights = np.sum(
+            [sums["reading_moments"][link.number] for sums in field.sums], axis=0
+        ).T[:2]
         paths = sum(sums["count"][0] for sums in field.sums)
         if by_hits:  # a gate that few paths reached gets the weight of two more
             margins = (

@@ -1,4 +1,4 @@
-"""Where `reciprocal` is likely to be biased by more than 3%. docs/jacobian.md has the measurements."""
+"""Where `reciprocal` is likely to be biased by over 3%. docs/jacobian.md has the figures."""
 
 import math
 from collections.abc import Iterator

@@ -83,7 +83,7 @@ def sample(stage: Stage, optode: Optode, launcher: Any, most_pieces: float, chun
 def _read(
     world: World, readings: Measurement, exits: Ends, count: int, unit: float, sums: Sums
 ) -> None:
-    """The first part of the sums gets the masses, and the second those times the optical lengths."""
+    """The sums' first part gets the masses, and the second those times the optical lengths."""
     masses, unused = exits.survival[:count] * unit, np.zeros(0)
     readings.tally(world, Batch(exits, masses, unit, 0), unused, sums)
     uncounted = sums | {"reading_moments": np.zeros_like(sums["reading_moments"])}

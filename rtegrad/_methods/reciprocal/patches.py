@@ -11,7 +11,7 @@ from rtegrad._model.problem import Problem
 
 @dataclass(frozen=True, eq=False)
 class Patches:
-    """They are sorted by their coarse cell. Positions are in the grid's own cells, on three axes."""
+    """Sorted by their coarse cell. Positions are in the grid's own cells, on three axes."""
 
     of_cells: Array  # the cells outside the body get one patch more, which nothing else lists
     coarse_cells: Array

@@ -25,6 +25,7 @@ from rtegrad._sampling.executor import Executor, add_up
 
 YOUTH = 6.0  # transport depths, before a path may take the shortcut
 _LEFT_OUT = 1e-4  # of a link's sensitivity by the pilot, in the patches that are not tallied
+_STEEPNESS = 0.85
 _TRIAL_PATHS = 2048
 
 
@@ -75,10 +76,7 @@ def build_plan(
         chosen = np.arange(len(patches))
         if launchers[adjoint]:
             for one, other in ((source, adjoint), (adjoint, source)):
-                fluence = pilots[other]["fluence"]
-                importances[one].append(
-                    fluence / (dot(fluence, pilots[one]["start"]) or fluence.max())
-                )
+                importances[one].append(_importance(pilots[one], pilots[other]))
             sensitivity = pilots[source]["fluence"] * pilots[adjoint]["fluence"]
             ordered = np.sort(sensitivity)
             least = ordered[np.searchsorted(np.cumsum(ordered), _LEFT_OUT * ordered.sum())]
@@ -89,9 +87,7 @@ def build_plan(
 
     optodes = []
     for n, launcher in enumerate(launchers):
-        importance = (
-            sum(importances[n]) / len(importances[n]) if importances[n] else np.ones(diffusion.size)
-        )
+        importance = np.mean(importances[n], axis=0) if importances[n] else np.ones(diffusion.size)
         readings = problem.experiments[n].measurement if n < len(problem.experiments) else None
         readings = readings if readings is not None and readings.detectors is not None else None
         optodes.append(
@@ -100,6 +96,12 @@ def build_plan(
             )
         )
     return Plan(problem, coarsen, stage, timing, optodes, links)
+
+
+def _importance(own: Sums, other: Sums) -> Array:
+    """All of a link's cells share the noise of the first part of the way, so it gets more paths."""
+    importance = other["fluence"] / (dot(other["fluence"], own["start"]) or other["fluence"].max())
+    return np.minimum(importance, importance**_STEEPNESS)
 
 
 def _launchers(problem: Problem) -> tuple[list[Any], list[tuple[int, int, int]]]:

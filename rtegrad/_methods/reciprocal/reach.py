@@ -29,7 +29,7 @@ def likely_patches(problem: Problem, coarsen: int) -> tuple[int, int]:
             for key in range(1 + max(len(problem.frequencies), 1)):
                 reached[number, key] = np.ones(_PROBES, bool)
             continue
-        for detector in np.flatnonzero(detectors.in_use):
+        for detector in np.flatnonzero(detectors.in_use).tolist():
             near = np.ones(_PROBES, bool)
             if not isinstance(one.source, FieldSource):
                 ends = np.array([one.source.position, detectors.positions[detector]])

@@ -64,17 +64,11 @@ class JointSampler:
         waiting = [n for n, one in enumerate(self._optodes) if one.launcher]
         clock, empty = self._plan.stage.clock, np.zeros(0, int)
         for trial in range(_MOST_TRIALS):
-            chunks, found = [Chunk((trial,), _TRIAL_PATHS, 0, _TRIAL_PATHS)], list[Sums]()
+            chunks, found = [Chunk((trial,), _TRIAL_PATHS, 0, _TRIAL_PATHS)], dict[int, Sums]()
             optodes = (replace(self._optodes[n], kept=empty, readings=None) for n in waiting)
             groups = [(chunks, (self._stage, one, None, _TRIAL_PIECES)) for one in optodes]
-            add_up(
-                self._request.executor,
-                sample,
-                groups,
-                lambda _: tick(0),
-                lambda _, sums, to=found: to.append(sums),
-            )  # type: ignore[misc]
-            pieces = {n: int(sums["pieces"][0]) for n, sums in zip(waiting, found, strict=True)}
+            add_up(self._request.executor, sample, groups, lambda _: tick(0), found.__setitem__)
+            pieces = {n: int(found[group]["pieces"][0]) for group, n in enumerate(waiting)}
             for n, count in pieces.items():
                 terms = 2 if clock.node_rate else clock.columns
                 self._seconds[n] = _PIECE_SECONDS * (1 + terms) / 2 * (count / _TRIAL_PATHS + 10)
@@ -152,7 +146,7 @@ class JointSampler:
         return launchers
 
     def _absorption_terms(self, number: int) -> Array | float:
-        """Each replicate's table meets the next one's fluence, so that their noises are independent."""
+        """Each replicate's table meets the next one's fluence, whose noise is independent."""
         measurement = self._plan.problem.experiments[number].measurement
         sums = [one for _, one in self._forward[number].replicates()]
         pairs = zip(self._tables(number), sums[1:] + sums[:1], strict=True)
