@@ -9,22 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined, kernel
-from rtegrad._kernels.simd.lanes import (
-    WIDTH,
-    Lanes,
-    absolute,
-    aligned,
-    bits_of,
-    broadcast,
-    floor,
-    lane_bits,
-    load,
-    prefetch,
-    real_from_bits,
-    sqrt,
-    store,
-    where,
-)
+from rtegrad._kernels.simd import lanes
+from rtegrad._kernels.simd.lanes import WIDTH, Lanes, broadcast, floor, load, store, where
 from rtegrad._kernels.simd.streams import series, two_to
 from rtegrad._kernels.world import larger, smaller
 from rtegrad._model.arrays import Array
@@ -60,7 +46,7 @@ def evaluate(code: Code, points: Array, velocities: Array) -> Array | None:
     """The values, or None if any is not between the code's bounds."""
     values = np.empty(points.shape[1])
     arrays = (np.ascontiguousarray(array, dtype=float) for array in (points, velocities))
-    return values if _evaluate(code, *arrays, aligned(code.slots, _BLOCK), values) else None
+    return values if _evaluate(code, *arrays, lanes.aligned(code.slots, _BLOCK), values) else None
 
 
 @kernel
@@ -95,7 +81,7 @@ def _evaluate(code: Code, points: Array, velocities: Array, slots: Array, values
             found = load(slots, code.result * _BLOCK + n)
             valid = valid & (found >= code.lowest) & (found <= code.highest)
         _copy(slots[code.result], values[start:], count)
-    return lane_bits(valid) == 2**WIDTH - 1
+    return lanes.lane_bits(valid) == 2**WIDTH - 1
 
 
 @inlined
@@ -103,8 +89,8 @@ def _copy(source: Array, target: Array, count: int) -> None:
     whole = count & -WIDTH
     for n in range(0, whole, WIDTH):
         store(target, n, load(source, n))
-        prefetch(source, n + _BLOCK)
-        prefetch(target, n + _BLOCK)
+        lanes.prefetch(source, n + _BLOCK)
+        lanes.prefetch(target, n + _BLOCK)
     for n in range(whole, count):
         target[n] = source[n]
 
@@ -135,9 +121,9 @@ def _apply(operation: int, a: Lanes, b: Lanes, c: Lanes) -> Lanes:
     if operation == _NEGATIVE:
         return a * -1.0
     if operation == _ABSOLUTE:
-        return absolute(a)
+        return lanes.absolute(a)
     if operation == _SQRT:
-        return sqrt(a)
+        return lanes.sqrt(a)
     if operation == _EXP:
         return _exp(a)
     if operation == _TANH:
@@ -185,7 +171,7 @@ def _exp(x: Lanes) -> Lanes:
 
 @inlined
 def _tanh(x: Lanes) -> Lanes:
-    whole, rest = _exp_parts(smaller(absolute(x), 20.0) * 2.0)
+    whole, rest = _exp_parts(smaller(lanes.absolute(x), 20.0) * 2.0)
     less_one = two_to(whole) * rest + (two_to(whole) - 1)
-    value = bits_of(less_one / (less_one + 2)) | (bits_of(x) & np.uint64(2**63))
-    return where(_is_number(x), real_from_bits(value), x)
+    value = lanes.bits_of(less_one / (less_one + 2)) | (lanes.bits_of(x) & np.uint64(2**63))
+    return where(_is_number(x), lanes.real_from_bits(value), x)

@@ -10,15 +10,8 @@ import math
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined
-from rtegrad._kernels.simd.lanes import (
-    Lanes,
-    bits_of,
-    floor,
-    real_from_bits,
-    to_index,
-    to_real,
-    where,
-)
+from rtegrad._kernels.simd import lanes
+from rtegrad._kernels.simd.lanes import Lanes, floor, to_index, to_real, where
 
 GAMMA = np.uint64(0x9E3779B97F4A7C15)  # from one state of a stream to the next
 _SQRT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.uint64)
@@ -70,9 +63,9 @@ def series(coefficients: tuple[float, ...], argument: Lanes) -> Lanes:
 @inlined
 def exponential(unit: Lanes) -> Lanes:
     """-log(unit)."""
-    bits = bits_of(unit) + _TO_NEXT_EXPONENT
+    bits = lanes.bits_of(unit) + _TO_NEXT_EXPONENT
     halvings = 1023.0 - to_real(bits >> np.uint64(52))
-    mantissa = real_from_bits((bits & np.uint64(2**52 - 1)) + _SQRT_HALF_BITS)
+    mantissa = lanes.real_from_bits((bits & np.uint64(2**52 - 1)) + _SQRT_HALF_BITS)
     ratio = (mantissa - 1) / (mantissa + 1)
     return halvings * math.log(2) - ratio * series(_ATANH_SERIES, ratio * ratio)
 
@@ -80,7 +73,7 @@ def exponential(unit: Lanes) -> Lanes:
 @inlined
 def two_to(whole: Lanes) -> Lanes:
     """2^whole, for a whole number from -1022 to 1023."""
-    return real_from_bits(to_index(whole + 1023) * np.uint64(2**52))
+    return lanes.real_from_bits(to_index(whole + 1023) * np.uint64(2**52))
 
 
 @inlined

@@ -10,23 +10,15 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined
-from rtegrad._kernels.simd.lanes import (
-    WIDTH,
-    Lanes,
-    aligned,
-    broadcast,
-    floor,
-    load,
-    to_index,
-    to_real,
-)
+from rtegrad._kernels.simd import lanes
+from rtegrad._kernels.simd.lanes import WIDTH, Lanes, broadcast, floor, load, to_index, to_real
 from rtegrad._kernels.world import World
 from rtegrad._model.arrays import Array
 
 Record: TypeAlias = Any  # of a structured dtype, whose fields lie at offsets the compiler knows
 Integers: TypeAlias = tuple[int, ...]
 BLOCK, POOL = 1024, 256
-NOBODY, LEAVING = np.uint64(BLOCK), np.uint64(2**32)
+NOBODY, LEAVING = np.uint64(BLOCK), np.uint64(2 * BLOCK)
 _ROW = BLOCK + WIDTH  # rows a power of two apart would share cache sets
 _this_thread = threading.local()
 
@@ -37,7 +29,7 @@ def layout(**fields: Any) -> np.dtype:
 
 def empty_records(dtype: np.dtype, count: int) -> Array:
     """Kernels take even one record in an array, since Numba is slow to unbox a bare one."""
-    return aligned(count * dtype.itemsize // 8).view(dtype)
+    return lanes.aligned(count * dtype.itemsize // 8).view(dtype)
 
 
 _CANDIDATES = layout(  # for collisions; they are drawn ahead, many at a time
@@ -54,7 +46,7 @@ _BLOCK = layout(
     survival=(float, _ROW),
     exit=(float, _ROW),  # the step, with its fraction, at which a particle leaves the box
     face=(float, _ROW),
-    next=(np.uint64, _ROW),  # in the calendar's list
+    next=(np.uint16, BLOCK),  # in the calendar's list; narrow, since each event waits for it
     entry=(np.uint64, _ROW),  # first gaps, and later places in P-OTD's table
     payoff=(float, _ROW),  # from here to `end`, the rows are for observers
     mass=(float, _ROW),
@@ -103,6 +95,11 @@ def to_fixed(fraction: Lanes) -> Lanes:
 @inlined
 def to_fraction(fixed: Lanes) -> Lanes:
     return to_real(fixed >> np.uint64(11)) * 2.0**-53
+
+
+@inlined
+def is_periodic(world: World) -> bool:
+    return world.periodic[0] and world.periodic[1] and world.periodic[2]
 
 
 @inlined

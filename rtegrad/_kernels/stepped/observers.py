@@ -5,19 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined, with_methods
-from rtegrad._kernels.simd.lanes import (
-    WIDTH,
-    add_pair,
-    floor,
-    gather,
-    load,
-    prefetch,
-    store,
-    to_index,
-    where,
-)
+from rtegrad._kernels.simd import lanes
+from rtegrad._kernels.simd.lanes import WIDTH, floor, load, store, to_index, where
 from rtegrad._kernels.simd.streams import uniform_pair
-from rtegrad._kernels.stepped.block import Record, Steps, cells_at, pace, positions_at, to_fraction
+from rtegrad._kernels.stepped.block import (
+    Record,
+    Steps,
+    cells_at,
+    is_periodic,
+    pace,
+    positions_at,
+    to_fraction,
+)
 from rtegrad._kernels.world import Ends, World, larger, load_vectors, record_ends, smaller
 from rtegrad._model.arrays import Array
 
@@ -35,10 +34,10 @@ class Recorder(NamedTuple):
         """Start fetching what eight particles of this block, or of the next, will need."""
         for axis in range(len(world.axes)):
             if len(self.ends.points):
-                prefetch(self.ends.points[axis], at)
+                lanes.prefetch(self.ends.points[axis], at)
             if len(self.ends.directions):
-                prefetch(self.ends.directions[axis], at)
-        prefetch(self.ends.places, at)
+                lanes.prefetch(self.ends.directions[axis], at)
+        lanes.prefetch(self.ends.places, at)
 
     def add_collision(self, world: World, block: Record, lane: int, step: int, drawn: int) -> None:
         """Hears of a particle that is about to take the turn of the candidate `drawn`."""
@@ -74,6 +73,7 @@ class BinTally(NamedTuple):
     def start_block(self, block: Record) -> None:
         for n in range(0, block.count, WIDTH):
             store(block.payoff, n, load(self.payoffs, block.first + n))
+            store(block.mass, n, load(self.masses, block.first + n))
             store(block.bin, n, load(self.first_bins, block.first + n))
 
     def fetch_ahead(self, world: World, at: int) -> None:
@@ -92,17 +92,18 @@ class BinTally(NamedTuple):
             cells = cells_at(world.axes, world.cells, block, n, np.uint64(step))
             entries = (load(block.bin, n) & low_half) * size + cells
             store(block.entry, n, entries + entries)
-            inside = load(block.exit, n) > step
-            mass = load(self.masses, first + n) * load(block.survival, n)
-            store(block.mass, n, where(inside, mass, 0.0))
-            store(block.payoff, n, where(inside, load(block.payoff, n), 0.0))
+            if world.absorbs or not is_periodic(world):
+                inside = load(block.exit, n) > step
+                mass = load(self.masses, first + n) * load(block.survival, n)
+                store(block.mass, n, where(inside, mass, 0.0))
+                store(block.payoff, n, where(inside, load(block.payoff, n), 0.0))
         for n in range(0, block.count, WIDTH):
             for lane in range(WIDTH):
                 at = np.uint64(n + lane)
                 entry = block.entry[at]
-                add_pair(slot, entry, block.mass[at], block.payoff[at])
+                lanes.add_pair(slot, entry, block.mass[at], block.payoff[at])
                 # The next slot follows in memory, and the particle is likely to stay in its cell.
-                prefetch(slot, entry + np.uint64(slot.size))
+                lanes.prefetch(slot, entry + np.uint64(slot.size))
 
     def end_block(self, world: World, steps: Steps, block: Record) -> None:
         """The ends are known from the first pass."""
@@ -113,5 +114,5 @@ def _attenuate(world: World, steps: Steps, block: Record, step: int) -> None:
     if world.absorbs:
         for n in range(0, block.count, WIDTH):
             cells = cells_at(world.axes, world.cells, block, n, np.uint64(step))
-            kept = where(load(block.exit, n) > step, gather(steps.survival, cells), 1.0)
+            kept = where(load(block.exit, n) > step, lanes.gather(steps.survival, cells), 1.0)
             store(block.survival, n, load(block.survival, n) * kept)

@@ -11,17 +11,8 @@ import numpy as np
 
 from rtegrad._kernels.compiling import inlined, kernel
 from rtegrad._kernels.scattering import deflected, turn_at
-from rtegrad._kernels.simd.lanes import (
-    WIDTH,
-    Lanes,
-    broadcast,
-    lane_numbers,
-    load,
-    pick,
-    prefetch,
-    store,
-    to_index,
-)
+from rtegrad._kernels.simd import lanes
+from rtegrad._kernels.simd.lanes import WIDTH, Lanes, broadcast, load, store, to_index
 from rtegrad._kernels.simd.streams import GAMMA, draw, exponential, uniform, uniform_pair
 from rtegrad._kernels.stepped.block import (
     BLOCK,
@@ -30,6 +21,7 @@ from rtegrad._kernels.stepped.block import (
     POOL,
     Record,
     Steps,
+    is_periodic,
     narrowed,
     pace,
     position_at,
@@ -73,20 +65,21 @@ def march(
         inside = min(BLOCK, len(particles.masses) - first)
         block.first, block.count = first, inside
         _set_out(world, steps, particles, draw(key, -1), block)
-        for n in range(inside):
-            _schedule(world, steps, block, calendar, np.uint64(n), 0, np.int64(block.entry[n]))
+        _schedule_first(world, steps, block, calendar)
         observer.start_block(block)
+        fetched = 0
         for step in range(1, steps.total + 1):
             # Each step starts fetching its share of the next block.
-            for n in range(min((step - 1) * share, BLOCK), min(step * share, BLOCK), WIDTH):
+            while fetched < min(step * share, BLOCK):
                 for axis in range(len(world.axes)):
-                    prefetch(particles.points[axis], first + BLOCK + n)
-                    prefetch(particles.directions[axis], first + BLOCK + n)
-                observer.fetch_ahead(world, first + n)
+                    lanes.prefetch(particles.points[axis], first + BLOCK + fetched)
+                    lanes.prefetch(particles.directions[axis], first + BLOCK + fetched)
+                observer.fetch_ahead(world, first + fetched)
+                fetched += WIDTH
             waiting, calendar[step] = calendar[step], NOBODY
             while waiting != NOBODY:
                 lane = waiting % LEAVING
-                leaving, waiting = waiting >= LEAVING, block.next[lane]
+                leaving, waiting = waiting >= LEAVING, np.uint64(block.next[lane])
                 if leaving:
                     inside -= 1
                     continue
@@ -106,9 +99,13 @@ def march(
 
 
 @inlined
-def _gaps(steps: Steps, bits: Lanes) -> Lanes:
-    gaps = exponential(uniform(bits)) * (1 / steps.candidate_rate)
-    return to_index(smaller(gaps, float(steps.total)) + 1)
+def _make_gaps(steps: Steps, row: Array, count: int) -> None:
+    """Turn random bits into gaps. Short loops let the processor overlap more of their rounds."""
+    for n in range(0, count, WIDTH):
+        store(row, n, lanes.bits_of(exponential(uniform(load(row, n)))))
+    for n in range(0, count, WIDTH):
+        gaps = lanes.real_from_bits(load(row, n)) * (1 / steps.candidate_rate)
+        store(row, n, to_index(smaller(gaps, float(steps.total)) + 1))
 
 
 @inlined
@@ -130,17 +127,30 @@ def _set_out(
             store(block.direction[axis], n, direction[axis])
         store(block.survival, n, broadcast(1.0))
         store(block.exit, n, broadcast(np.inf))
-    for n in range(0, block.count, WIDTH):
-        numbers = to_index(lane_numbers() + (first + n))
-        store(block.entry, n, _gaps(steps, numbers * _SILVER + shift))
+        numbers = to_index(lanes.lane_numbers()) + np.uint64(first + n)
+        store(block.entry, n, numbers * _SILVER + shift)
+    _make_gaps(steps, block.entry, block.count)
+
+
+@inlined
+def _schedule_first(world: World, steps: Steps, block: Record, calendar: Array) -> None:
+    if is_periodic(world):  # a loop with no test for walls in it
+        for lane in range(np.uint64(block.count)):
+            due = min(block.entry[lane], np.uint64(steps.total + 1))
+            block.next[lane], calendar[due] = calendar[due], lane
+    else:
+        for lane in range(np.uint64(block.count)):
+            _schedule(world, steps, block, calendar, lane, 0, np.int64(block.entry[lane]))
 
 
 @inlined
 def _draw_candidates(world: World, steps: Steps, key: np.uint64, pool: Record) -> None:
-    streams = key + to_index(lane_numbers()) * GAMMA
+    streams = key + to_index(lanes.lane_numbers()) * GAMMA
     for n in range(0, POOL, WIDTH):
-        store(pool.gap, n, _gaps(steps, draw(streams, n)))
+        store(pool.gap, n, draw(streams, n))
         store(pool.turn_bits, n, draw(streams, POOL + n))
+    _make_gaps(steps, pool.gap, POOL)
+    for n in range(0, POOL, WIDTH):
         first, second = uniform_pair(load(pool.turn_bits, n))
         turn = turn_at(world, first, second)
         for axis in range(3):
@@ -175,8 +185,10 @@ def _scatter(
     if world.anisotropy != 0:
         turn = deflected(world, _column(block.direction, lane), _column(pool.turn, drawn))
         for axis in range(len(world.axes)):
-            pool.turn[axis, drawn] = pick(turn[axis], 0)
-            pool.stride[axis, drawn] = to_fixed(pick(turn[axis], 0) * pace(world, steps, axis))
+            pool.turn[axis, drawn] = lanes.pick(turn[axis], 0)
+            pool.stride[axis, drawn] = to_fixed(
+                lanes.pick(turn[axis], 0) * pace(world, steps, axis)
+            )
     for axis in range(len(world.axes)):
         stride = pool.stride[axis, drawn]
         block.origin[axis, lane] += (block.stride[axis, lane] - stride) * np.uint64(step)
@@ -189,7 +201,7 @@ def _schedule(
 ) -> None:
     """Enter a particle under its next candidate, or the first step at which it is outside."""
     due, entry = min(step + gap, steps.total + 1), lane
-    if not (world.periodic[0] and world.periodic[1] and world.periodic[2]):
+    if not is_periodic(world):
         soonest, face = 1e18, -1
         for axis in range(len(world.axes)):
             move = block.direction[axis, lane] * pace(world, steps, axis)

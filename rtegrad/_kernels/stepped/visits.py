@@ -9,24 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rtegrad._kernels.compiling import called, inlined, with_methods
-from rtegrad._kernels.simd.lanes import (
-    WIDTH,
-    Lanes,
-    absolute,
-    bits_of,
-    broadcast,
-    floor,
-    gather,
-    lane_bits,
-    lane_numbers,
-    load,
-    prefetch,
-    real_from_bits,
-    store,
-    to_index,
-    to_real,
-    where,
-)
+from rtegrad._kernels.simd import lanes
+from rtegrad._kernels.simd.lanes import WIDTH, Lanes, broadcast, load, store, to_index, where
 from rtegrad._kernels.stepped.block import (
     BLOCK,
     Integers,
@@ -85,7 +69,7 @@ class LegTally(NamedTuple):
             store(block.since, n, broadcast(np.uint64(0)))
 
     def fetch_ahead(self, world: World, at: int) -> None:
-        prefetch(self.payoffs, at + BLOCK)
+        lanes.prefetch(self.payoffs, at + BLOCK)
 
     def add_collision(self, world: World, block: Record, lane: int, step: int, drawn: int) -> None:
         ended, at = self.ended[0], self.ended[0].count
@@ -107,10 +91,12 @@ class LegTally(NamedTuple):
         for first in range(0, block.count, _SORTED):
             ended.count = size = min(_SORTED, block.count - first)
             for n in range(0, size, WIDTH):
-                inside = smaller(-1 - floor(0 - load(block.exit, first + n)), float(steps.total))
+                inside = smaller(
+                    -1 - lanes.floor(0 - load(block.exit, first + n)), float(steps.total)
+                )
                 store(ended.since, n, load(block.since, first + n))
                 store(ended.until, n, to_index(inside))
-                store(ended.lane, n, to_index(lane_numbers() + (first + n)))
+                store(ended.lane, n, to_index(lanes.lane_numbers() + (first + n)))
                 for axis in range(len(world.axes)):
                     store(ended.origin[axis], n, load(block.origin[axis], first + n))
                     store(ended.stride[axis], n, load(block.stride[axis], first + n))
@@ -153,7 +139,7 @@ class OnePass(NamedTuple):
         for n in range(0, block.count, WIDTH):
             mass = load(block.payoff, n) * load(block.survival, n)
             places = load(self.recorder.ends.places, block.first + n)
-            store(block.payoff, n, gather(self.table, places) * mass)
+            store(block.payoff, n, lanes.gather(self.table, places) * mass)
         self.tally.end_block(world, steps, block)
 
 
@@ -165,13 +151,15 @@ def _sort(axes: Integers, cells: Integers, tally: LegTally, block: Record, colli
         since, until, speed = load(ended.since, n), load(ended.until, n), broadcast(0.0)
         store(ended.until, n, cells_at(axes, cells, ended, n, until))
         for axis in range(len(axes)):
-            speed += absolute(to_real(load(ended.stride[axis], n))) * (cells[axis] * 2.0**-64)
+            speed += lanes.absolute(lanes.to_real(load(ended.stride[axis], n))) * (
+                cells[axis] * 2.0**-64
+            )
             store(ended.origin[axis], n, positions_at(ended, axis, n, since + np.uint64(1)))
-        steps = to_real(until - since)
+        steps = lanes.to_real(until - since)
         # Four queues an octave of the cells visited.
         visited = smaller(1 + steps * speed, 2.0 ** (_QUEUES // 4) - 1)
-        store(ended.queue, n, (bits_of(visited) >> np.uint64(50)) - np.uint64(4 * 1023))
-        store(ended.since, n, bits_of(steps))
+        store(ended.queue, n, (lanes.bits_of(visited) >> np.uint64(50)) - np.uint64(4 * 1023))
+        store(ended.since, n, lanes.bits_of(steps))
     for leg in range(ended.count):
         payoff, queue = block.payoff[ended.lane[leg]], queues[ended.queue[leg]]
         if payoff == 0:
@@ -180,7 +168,7 @@ def _sort(axes: Integers, cells: Integers, tally: LegTally, block: Record, colli
             tally.collisions[ended.until[leg]] += payoff
         at = queue.count
         queue.count = at + np.uint64(1)
-        queue.steps[at], queue.payoff[at] = real_from_bits(ended.since[leg]), payoff
+        queue.steps[at], queue.payoff[at] = lanes.real_from_bits(ended.since[leg]), payoff
         for axis in range(len(axes)):
             queue.origin[axis, at] = ended.origin[axis, leg]
             queue.stride[axis, at] = ended.stride[axis, leg]
@@ -210,19 +198,19 @@ def _walk(axes: Integers, cells: Integers, queue: Record, visits: Array) -> None
         x = _line(cells, queue, n, 0, _COLUMNS * cells[2] * cells[1])
         y = _line(cells, queue, n, 1, _COLUMNS * cells[2]) if len(axes) > 1 else x
         z = _line(cells, queue, n, 2, _COLUMNS) if len(axes) > 2 else y
-        if lane_bits((x.interval < 1) | (y.interval < 1) | (z.interval < 1)):
+        if lanes.lane_bits((x.interval < 1) | (y.interval < 1) | (z.interval < 1)):
             # Faces come faster than steps, so count the steps.
-            while lane_bits(done < steps):
+            while lanes.lane_bits(done < steps):
                 entries = cells_at(axes, cells, queue, n, to_index(done)) * np.uint64(_COLUMNS)
                 _add(queue, visits, entries, where(done < steps, payoff, 0.0))
                 done += 1
-        while lane_bits(done < steps):
+        while lanes.lane_bits(done < steps):
             due, index = x.due, x.cell
             if len(axes) > 1:
                 due, index = smaller(due, y.due), index + y.cell
             if len(axes) > 2:
                 due, index = smaller(due, z.due), index + z.cell
-            until = smaller(floor(due) + 1, steps)
+            until = smaller(lanes.floor(due) + 1, steps)
             _add(queue, visits, to_index(index), (until - done) * payoff)
             x, y, z, done = _crossed(x, due), _crossed(y, due), _crossed(z, due), until
 
@@ -230,10 +218,10 @@ def _walk(axes: Integers, cells: Integers, queue: Record, visits: Array) -> None
 @inlined
 def _line(cells: Integers, queue: Record, n: int, axis: int, apart: int) -> _Line:
     count = cells[axis]
-    speed = to_real(load(queue.stride[axis], n)) * (count * 2.0**-64)
-    position = to_real(load(queue.origin[axis], n) >> np.uint64(32)) * (count * 2.0**-32)
-    cell, backward, top = floor(position), speed < 0, float((count - 1) * apart)
-    interval = 1 / larger(absolute(speed), 1e-100)
+    speed = lanes.to_real(load(queue.stride[axis], n)) * (count * 2.0**-64)
+    position = lanes.to_real(load(queue.origin[axis], n) >> np.uint64(32)) * (count * 2.0**-32)
+    cell, backward, top = lanes.floor(position), speed < 0, float((count - 1) * apart)
+    interval = 1 / larger(lanes.absolute(speed), 1e-100)
     return _Line(
         where(backward, position - cell, cell + 1 - position) * interval,
         cell * apart,
