@@ -8,15 +8,8 @@ from rtegrad._kernels.compiling import inlined, with_methods
 from rtegrad._kernels.simd import lanes
 from rtegrad._kernels.simd.lanes import WIDTH, floor, load, store, to_index, where
 from rtegrad._kernels.simd.streams import uniform_pair
-from rtegrad._kernels.stepped.block import (
-    Record,
-    Steps,
-    cells_at,
-    is_periodic,
-    pace,
-    positions_at,
-    to_fraction,
-)
+from rtegrad._kernels.stepped import blocks
+from rtegrad._kernels.stepped.blocks import Record, Steps, pace
 from rtegrad._kernels.world import Ends, World, larger, load_vectors, record_ends, smaller
 from rtegrad._model.arrays import Array
 
@@ -28,7 +21,7 @@ class Recorder(NamedTuple):
     ends: Ends
 
     def start_block(self, block: Record) -> None:
-        """Hears that a block has set out."""
+        block.keeps_directions |= len(self.ends.directions) > 0
 
     def fetch_ahead(self, world: World, at: int) -> None:
         """Start fetching what eight particles of this block, or of the next, will need."""
@@ -51,7 +44,7 @@ class Recorder(NamedTuple):
             when = smaller(load(block.exit, n), float(steps.total))
             last = where(left, larger(floor(when - 1e-6), 0.0), when)  # a step that is still inside
             for axis in range(len(world.axes)):
-                fraction = to_fraction(positions_at(block, axis, n, to_index(last)))
+                fraction = blocks.to_fraction(blocks.positions_at(block, axis, n, to_index(last)))
                 move = load(block.direction[axis], n) * pace(world, steps, axis)
                 store(block.end[axis], 0, (fraction + (when - last) * move) * world.cells[axis])
             position, at = load_vectors(world, block.end, 0), block.first + n
@@ -89,10 +82,10 @@ class BinTally(NamedTuple):
         first, slot = block.first, self.table[(step - 1) * len(self.table) // steps.total]
         size, low_half = np.uint64(np.uint32(len(world.sigma))), np.uint64(2**32 - 1)
         for n in range(0, block.count, WIDTH):
-            cells = cells_at(world.axes, world.cells, block, n, np.uint64(step))
+            cells = blocks.cells_at(world.axes, world.cells, block, n, np.uint64(step))
             entries = (load(block.bin, n) & low_half) * size + cells
             store(block.entry, n, entries + entries)
-            if world.absorbs or not is_periodic(world):
+            if world.absorbs or not blocks.is_periodic(world):
                 inside = load(block.exit, n) > step
                 mass = load(self.masses, first + n) * load(block.survival, n)
                 store(block.mass, n, where(inside, mass, 0.0))
@@ -113,6 +106,6 @@ class BinTally(NamedTuple):
 def _attenuate(world: World, steps: Steps, block: Record, step: int) -> None:
     if world.absorbs:
         for n in range(0, block.count, WIDTH):
-            cells = cells_at(world.axes, world.cells, block, n, np.uint64(step))
+            cells = blocks.cells_at(world.axes, world.cells, block, n, np.uint64(step))
             kept = where(load(block.exit, n) > step, lanes.gather(steps.survival, cells), 1.0)
             store(block.survival, n, load(block.survival, n) * kept)

@@ -14,29 +14,9 @@ from rtegrad._kernels.scattering import deflected, turn_at
 from rtegrad._kernels.simd import lanes
 from rtegrad._kernels.simd.lanes import WIDTH, Lanes, broadcast, load, store, to_index
 from rtegrad._kernels.simd.streams import GAMMA, draw, exponential, uniform, uniform_pair
-from rtegrad._kernels.stepped.block import (
-    BLOCK,
-    LEAVING,
-    NOBODY,
-    POOL,
-    Record,
-    Steps,
-    is_periodic,
-    narrowed,
-    pace,
-    position_at,
-    to_fixed,
-    to_fraction,
-)
-from rtegrad._kernels.world import (
-    Particles,
-    Vector,
-    World,
-    in_cell_units,
-    larger,
-    load_vectors,
-    smaller,
-)
+from rtegrad._kernels.stepped import blocks
+from rtegrad._kernels.stepped.blocks import BLOCK, LEAVING, NOBODY, POOL, Record, Steps, pace
+from rtegrad._kernels.world import Particles, World, in_cell_units, larger, load_vectors, smaller
 from rtegrad._model.arrays import Array
 
 _SILVER = np.uint64(0x6A09E667F3BCC909)  # 2^64 (sqrt(2) - 1)
@@ -114,17 +94,16 @@ def _set_out(
 ) -> None:
     """First gaps are a Kronecker sequence under a random shift, like the launch directions."""
     first = block.first
+    block.keeps_directions = world.anisotropy != 0 or not blocks.is_periodic(world)
     for n in range(0, block.count, WIDTH):
         position = in_cell_units(world, load_vectors(world, particles.points, first + n))
-        direction = load_vectors(world, particles.directions, first + n)
         for axis in range(len(world.axes)):
             fraction = larger(position[axis] * (1 / world.cells[axis]), 0.0) + _NUDGE
-            if not world.periodic[axis]:
-                fraction = smaller(fraction, 1 - _NUDGE / 64)
-            store(block.origin[axis], n, to_fixed(fraction))
-            store(block.stride[axis], n, to_fixed(direction[axis] * pace(world, steps, axis)))
-        for axis in range(3):
-            store(block.direction[axis], n, direction[axis])
+            top = np.inf if world.periodic[axis] else 1 - _NUDGE / 64
+            direction = load(particles.directions[axis], first + n)
+            store(block.origin[axis], n, blocks.to_fixed(smaller(fraction, top)))
+            store(block.stride[axis], n, blocks.to_fixed(direction * pace(world, steps, axis)))
+            store(block.direction[axis], n, direction)
         store(block.survival, n, broadcast(1.0))
         store(block.exit, n, broadcast(np.inf))
         numbers = to_index(lanes.lane_numbers()) + np.uint64(first + n)
@@ -134,7 +113,7 @@ def _set_out(
 
 @inlined
 def _schedule_first(world: World, steps: Steps, block: Record, calendar: Array) -> None:
-    if is_periodic(world):  # a loop with no test for walls in it
+    if blocks.is_periodic(world):  # a loop with no test for walls in it
         for lane in range(np.uint64(block.count)):
             due = min(block.entry[lane], np.uint64(steps.total + 1))
             block.next[lane], calendar[due] = calendar[due], lane
@@ -156,7 +135,7 @@ def _draw_candidates(world: World, steps: Steps, key: np.uint64, pool: Record) -
         for axis in range(3):
             store(pool.turn[axis], n, turn[axis])
         for axis in range(len(world.axes)):
-            store(pool.stride[axis], n, to_fixed(turn[axis] * pace(world, steps, axis)))
+            store(pool.stride[axis], n, blocks.to_fixed(turn[axis] * pace(world, steps, axis)))
         if not world.uniform:
             store(pool.acceptance, n, uniform(draw(streams, 2 * POOL + n)))
 
@@ -168,13 +147,15 @@ def _accepts(
     """Whether a particle's cell makes a collision of the candidate."""
     cell = np.uint64(0)
     for axis in range(len(world.axes)):
-        cell = narrowed(world.cells, cell, axis, position_at(block, axis, lane, step))
+        cell = blocks.narrowed(world.cells, cell, axis, blocks.position_at(block, axis, lane, step))
     return bool(block.pool.acceptance[drawn] < steps.acceptance[cell])
 
 
 @inlined
-def _column(rows: Array, n: np.uint64) -> Vector:
-    return broadcast(rows[0, n]), broadcast(rows[1, n]), broadcast(rows[2, n])
+def _column(rows: Array, n: np.uint64, size: int) -> tuple[Lanes, Lanes, Lanes]:
+    """The first rows of a column, and zeros in place of the rest."""
+    y, z = rows[1, n] if size > 1 else 0.0, rows[2, n] if size > 2 else 0.0
+    return broadcast(rows[0, n]), broadcast(y), broadcast(z)
 
 
 @inlined
@@ -183,16 +164,18 @@ def _scatter(
 ) -> None:
     pool = block.pool
     if world.anisotropy != 0:
-        turn = deflected(world, _column(block.direction, lane), _column(pool.turn, drawn))
+        direction = _column(block.direction, lane, len(world.axes))
+        turn = deflected(world, direction, _column(pool.turn, drawn, 3))
         for axis in range(len(world.axes)):
-            pool.turn[axis, drawn] = lanes.pick(turn[axis], 0)
-            pool.stride[axis, drawn] = to_fixed(
-                lanes.pick(turn[axis], 0) * pace(world, steps, axis)
-            )
+            pool.turn[axis, drawn] = component = lanes.pick(turn[axis], 0)
+            pool.stride[axis, drawn] = blocks.to_fixed(component * pace(world, steps, axis))
     for axis in range(len(world.axes)):
         stride = pool.stride[axis, drawn]
         block.origin[axis, lane] += (block.stride[axis, lane] - stride) * np.uint64(step)
-        block.stride[axis, lane], block.direction[axis, lane] = stride, pool.turn[axis, drawn]
+        block.stride[axis, lane] = stride
+    if block.keeps_directions:
+        for axis in range(len(world.axes)):
+            block.direction[axis, lane] = pool.turn[axis, drawn]
 
 
 @inlined
@@ -201,12 +184,12 @@ def _schedule(
 ) -> None:
     """Enter a particle under its next candidate, or the first step at which it is outside."""
     due, entry = min(step + gap, steps.total + 1), lane
-    if not is_periodic(world):
+    if not blocks.is_periodic(world):
         soonest, face = 1e18, -1
         for axis in range(len(world.axes)):
             move = block.direction[axis, lane] * pace(world, steps, axis)
             if not world.periodic[axis] and move != 0:
-                fraction = to_fraction(position_at(block, axis, lane, step))
+                fraction = blocks.to_fraction(blocks.position_at(block, axis, lane, step))
                 after = ((move > 0) + _NUDGE - fraction) / move
                 if after < soonest * _TIE:
                     soonest, face = after, 2 * axis + (move > 0)

@@ -11,16 +11,8 @@ import numpy as np
 from rtegrad._kernels.compiling import called, inlined, with_methods
 from rtegrad._kernels.simd import lanes
 from rtegrad._kernels.simd.lanes import WIDTH, Lanes, broadcast, load, store, to_index, where
-from rtegrad._kernels.stepped.block import (
-    BLOCK,
-    Integers,
-    Record,
-    Steps,
-    cells_at,
-    empty_records,
-    layout,
-    positions_at,
-)
+from rtegrad._kernels.stepped import blocks
+from rtegrad._kernels.stepped.blocks import BLOCK, Integers, Record, Steps
 from rtegrad._kernels.stepped.observers import Recorder
 from rtegrad._kernels.world import World, larger, smaller
 from rtegrad._model.arrays import Array
@@ -32,24 +24,28 @@ _ROOM = 2 * FEW_COLLISIONS * BLOCK
 _ROW = _ROOM + WIDTH  # rows a power of two apart would share cache sets
 _QUEUES, _QUEUE_LENGTH, _SORTED = 32, 32, 128
 _COLUMNS = 2  # neighbours tally in different ones, so that neither waits for the other
-_ENDED_LEGS = layout(
+_WALK = blocks.layout(  # shared by the queues, so that it stays in cache
+    interval=(float, (3, _QUEUE_LENGTH)),
+    entry=(np.uint64, WIDTH),  # these two take lanes apart
+    amount=(float, WIDTH),
+)
+_ENDED_LEGS = blocks.layout(
     origin=(np.uint64, (3, _ROW)),
     stride=(np.uint64, (3, _ROW)),
     since=(np.uint64, _ROW),  # a step; `_sort` makes it the number of steps, to save on cache
     until=(np.uint64, _ROW),  # likewise, `_sort` makes it that step's cell
     lane=(np.uint64, _ROW),
     queue=(np.uint64, _ROW),
+    queued=(np.uint64, _QUEUES),  # the legs in each queue; side by side, they stay in cache
+    walk=_WALK,
     count=np.uint64,
 )
-_QUEUE = layout(
+_QUEUE = blocks.layout(
     origin=(np.uint64, (3, _QUEUE_LENGTH)),
     stride=(np.uint64, (3, _QUEUE_LENGTH)),
     steps=(float, _QUEUE_LENGTH),
     payoff=(float, _QUEUE_LENGTH),
-    entry=(np.uint64, WIDTH),  # these two take lanes apart
-    amount=(float, WIDTH),
-    count=np.uint64,
-    padding=(np.uint64, WIDTH - 1),  # to an odd number of cache lines
+    padding=(np.uint64, WIDTH),  # to an odd number of cache lines
 )
 
 
@@ -91,11 +87,9 @@ class LegTally(NamedTuple):
         for first in range(0, block.count, _SORTED):
             ended.count = size = min(_SORTED, block.count - first)
             for n in range(0, size, WIDTH):
-                inside = smaller(
-                    -1 - lanes.floor(0 - load(block.exit, first + n)), float(steps.total)
-                )
+                inside = -1 - lanes.floor(0 - load(block.exit, first + n))
                 store(ended.since, n, load(block.since, first + n))
-                store(ended.until, n, to_index(inside))
+                store(ended.until, n, to_index(smaller(inside, float(steps.total))))
                 store(ended.lane, n, to_index(lanes.lane_numbers() + (first + n)))
                 for axis in range(len(world.axes)):
                     store(ended.origin[axis], n, load(block.origin[axis], first + n))
@@ -103,13 +97,14 @@ class LegTally(NamedTuple):
             _sort(world.axes, world.cells, self, block, False)
         if block.first + block.count == len(self.payoffs):
             for number in range(_QUEUES):
-                if self.queues[number].count:
-                    _walk(world.axes, world.cells, self.queues[number], self.visits)
+                if ended.queued[number]:
+                    ended.queued[number] = 0
+                    _walk(world.axes, world.cells, self.queues[number], ended.walk, self.visits)
 
 
 def new_tally(cells: int, payoffs: Array) -> LegTally:
-    ended, queues = empty_records(_ENDED_LEGS, 1), empty_records(_QUEUE, _QUEUES)
-    ended["count"] = queues.view(np.uint64)[:] = 0
+    ended, queues = blocks.empty_records(_ENDED_LEGS, 1), blocks.empty_records(_QUEUE, _QUEUES)
+    ended["count"] = ended["queued"] = queues.view(np.uint64)[:] = 0
     return LegTally(payoffs, np.zeros(cells * _COLUMNS), np.zeros(cells), ended, queues)
 
 
@@ -122,6 +117,7 @@ class OnePass(NamedTuple):
     table: Array  # the payoff of a unit of mass in each place
 
     def start_block(self, block: Record) -> None:
+        self.recorder.start_block(block)
         self.tally.start_block(block)
 
     def fetch_ahead(self, world: World, at: int) -> None:
@@ -149,31 +145,29 @@ def _sort(axes: Integers, cells: Integers, tally: LegTally, block: Record, colli
     ended, queues = tally.ended[0], tally.queues
     for n in range(0, np.int64(ended.count), WIDTH):
         since, until, speed = load(ended.since, n), load(ended.until, n), broadcast(0.0)
-        store(ended.until, n, cells_at(axes, cells, ended, n, until))
+        store(ended.until, n, blocks.cells_at(axes, cells, ended, n, until))
         for axis in range(len(axes)):
-            speed += lanes.absolute(lanes.to_real(load(ended.stride[axis], n))) * (
-                cells[axis] * 2.0**-64
-            )
-            store(ended.origin[axis], n, positions_at(ended, axis, n, since + np.uint64(1)))
+            speed += _speeds(cells, ended, axis, n)
+            store(ended.origin[axis], n, blocks.positions_at(ended, axis, n, since + np.uint64(1)))
         steps = lanes.to_real(until - since)
         # Four queues an octave of the cells visited.
         visited = smaller(1 + steps * speed, 2.0 ** (_QUEUES // 4) - 1)
         store(ended.queue, n, (lanes.bits_of(visited) >> np.uint64(50)) - np.uint64(4 * 1023))
         store(ended.since, n, lanes.bits_of(steps))
     for leg in range(ended.count):
-        payoff, queue = block.payoff[ended.lane[leg]], queues[ended.queue[leg]]
+        payoff, number = block.payoff[ended.lane[leg]], ended.queue[leg]
         if payoff == 0:
             continue
         if collided:
             tally.collisions[ended.until[leg]] += payoff
-        at = queue.count
-        queue.count = at + np.uint64(1)
+        queue, at = queues[number], ended.queued[number]
+        ended.queued[number] = (at + np.uint64(1)) % np.uint64(_QUEUE_LENGTH)
         queue.steps[at], queue.payoff[at] = lanes.real_from_bits(ended.since[leg]), payoff
         for axis in range(len(axes)):
             queue.origin[axis, at] = ended.origin[axis, leg]
             queue.stride[axis, at] = ended.stride[axis, leg]
         if at == _QUEUE_LENGTH - 1:
-            _walk(axes, cells, queue, tally.visits)
+            _walk(axes, cells, queue, ended.walk, tally.visits)
     ended.count = 0
 
 
@@ -189,20 +183,22 @@ class _Line(NamedTuple):
 
 
 @called
-def _walk(axes: Integers, cells: Integers, queue: Record, visits: Array) -> None:
+def _walk(axes: Integers, cells: Integers, queue: Record, walk: Record, visits: Array) -> None:
     """Count the steps that a queue's legs spend in each cell, a stay at a time, and empty it."""
-    queue.count = 0
+    for axis in range(len(axes)):  # dividing first spares each eight legs the wait
+        for n in range(0, _QUEUE_LENGTH, WIDTH):
+            store(walk.interval[axis], n, 1 / larger(_speeds(cells, queue, axis, n), 1e-100))
     for n in range(0, _QUEUE_LENGTH, WIDTH):
         steps, payoff, done = load(queue.steps, n), load(queue.payoff, n), broadcast(0.0)
         store(queue.steps, n, done)
-        x = _line(cells, queue, n, 0, _COLUMNS * cells[2] * cells[1])
-        y = _line(cells, queue, n, 1, _COLUMNS * cells[2]) if len(axes) > 1 else x
-        z = _line(cells, queue, n, 2, _COLUMNS) if len(axes) > 2 else y
+        x = _line(cells, queue, walk, n, 0, _COLUMNS * cells[2] * cells[1])
+        y = _line(cells, queue, walk, n, 1, _COLUMNS * cells[2]) if len(axes) > 1 else x
+        z = _line(cells, queue, walk, n, 2, _COLUMNS) if len(axes) > 2 else y
         if lanes.lane_bits((x.interval < 1) | (y.interval < 1) | (z.interval < 1)):
             # Faces come faster than steps, so count the steps.
             while lanes.lane_bits(done < steps):
-                entries = cells_at(axes, cells, queue, n, to_index(done)) * np.uint64(_COLUMNS)
-                _add(queue, visits, entries, where(done < steps, payoff, 0.0))
+                cell = blocks.cells_at(axes, cells, queue, n, to_index(done))
+                _add(walk, visits, cell * np.uint64(_COLUMNS), where(done < steps, payoff, 0.0))
                 done += 1
         while lanes.lane_bits(done < steps):
             due, index = x.due, x.cell
@@ -211,17 +207,22 @@ def _walk(axes: Integers, cells: Integers, queue: Record, visits: Array) -> None
             if len(axes) > 2:
                 due, index = smaller(due, z.due), index + z.cell
             until = smaller(lanes.floor(due) + 1, steps)
-            _add(queue, visits, to_index(index), (until - done) * payoff)
+            _add(walk, visits, to_index(index), (until - done) * payoff)
             x, y, z, done = _crossed(x, due), _crossed(y, due), _crossed(z, due), until
 
 
 @inlined
-def _line(cells: Integers, queue: Record, n: int, axis: int, apart: int) -> _Line:
-    count = cells[axis]
-    speed = lanes.to_real(load(queue.stride[axis], n)) * (count * 2.0**-64)
+def _speeds(cells: Integers, legs: Record, axis: int, n: int) -> Lanes:
+    """In cells a step."""
+    return lanes.absolute(lanes.to_real(load(legs.stride[axis], n))) * (cells[axis] * 2.0**-64)
+
+
+@inlined
+def _line(cells: Integers, queue: Record, walk: Record, n: int, axis: int, apart: int) -> _Line:
+    count, backward = cells[axis], lanes.to_real(load(queue.stride[axis], n)) < 0
     position = lanes.to_real(load(queue.origin[axis], n) >> np.uint64(32)) * (count * 2.0**-32)
-    cell, backward, top = lanes.floor(position), speed < 0, float((count - 1) * apart)
-    interval = 1 / larger(lanes.absolute(speed), 1e-100)
+    cell, top = lanes.floor(position), float((count - 1) * apart)
+    interval = load(walk.interval[axis], n)
     return _Line(
         where(backward, position - cell, cell + 1 - position) * interval,
         cell * apart,
@@ -241,8 +242,8 @@ def _crossed(line: _Line, now: Lanes) -> _Line:
 
 
 @inlined
-def _add(queue: Record, visits: Array, entries: Lanes, amounts: Lanes) -> None:
-    store(queue.entry, 0, entries)
-    store(queue.amount, 0, amounts)
+def _add(walk: Record, visits: Array, entries: Lanes, amounts: Lanes) -> None:
+    store(walk.entry, 0, entries)
+    store(walk.amount, 0, amounts)
     for lane in range(WIDTH):
-        visits[queue.entry[lane] + np.uint64(lane % _COLUMNS)] += queue.amount[lane]
+        visits[walk.entry[lane] + np.uint64(lane % _COLUMNS)] += walk.amount[lane]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rtegrad._kernels.stepped.block import build_steps, own_scratch
+from rtegrad._kernels.stepped.blocks import build_steps, own_scratch
 from rtegrad._kernels.stepped.observers import Recorder
 from rtegrad._kernels.stepped.stepping import march
 from rtegrad._kernels.world import Ends, Particles, World

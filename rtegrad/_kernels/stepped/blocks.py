@@ -56,6 +56,7 @@ _BLOCK = layout(
     pool=_CANDIDATES,
     first=np.int64,  # of the batch's particles
     count=np.int64,
+    keeps_directions=np.bool_,  # up to date; where nothing reads them, strides are enough
 )
 
 
