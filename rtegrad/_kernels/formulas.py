@@ -97,15 +97,10 @@ def _copy(source: Array, target: Array, count: int) -> None:
 
 @inlined
 def _take_step(operation: int, step: Array, slots: Array) -> None:
-    output, first, second, third = (
-        step[1] * _BLOCK,
-        step[2] * _BLOCK,
-        step[3] * _BLOCK,
-        step[4] * _BLOCK,
-    )
+    output, first, second, third = slots[step[1]], slots[step[2]], slots[step[3]], slots[step[4]]
     for n in range(0, _BLOCK, WIDTH):
-        a, b, c = load(slots, first + n), load(slots, second + n), load(slots, third + n)
-        store(slots, output + n, _apply(np.int64(operation), a, b, c))
+        a, b, c = load(first, n), load(second, n), load(third, n)
+        store(output, n, _apply(np.int64(operation), a, b, c))
 
 
 @inlined
