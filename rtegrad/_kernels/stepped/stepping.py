@@ -11,40 +11,12 @@ import numpy as np
 
 from rtegrad._kernels.compiling import inlined, kernel
 from rtegrad._kernels.scattering import deflected, turn_at
-from rtegrad._kernels.simd.lanes import (
-    WIDTH,
-    Lanes,
-    broadcast,
-    lane_numbers,
-    load,
-    pick,
-    prefetch,
-    store,
-    to_index,
-)
+from rtegrad._kernels.simd import lanes
+from rtegrad._kernels.simd.lanes import WIDTH, Lanes, broadcast, load, store, to_index
 from rtegrad._kernels.simd.streams import GAMMA, draw, exponential, uniform, uniform_pair
-from rtegrad._kernels.stepped.block import (
-    BLOCK,
-    LEAVING,
-    NOBODY,
-    POOL,
-    Record,
-    Steps,
-    narrowed,
-    pace,
-    position_at,
-    to_fixed,
-    to_fraction,
-)
-from rtegrad._kernels.world import (
-    Particles,
-    Vector,
-    World,
-    in_cell_units,
-    larger,
-    load_vectors,
-    smaller,
-)
+from rtegrad._kernels.stepped import blocks
+from rtegrad._kernels.stepped.blocks import BLOCK, LEAVING, NOBODY, POOL, Record, Steps, pace
+from rtegrad._kernels.world import Particles, World, in_cell_units, larger, load_vectors, smaller
 from rtegrad._model.arrays import Array
 
 _SILVER = np.uint64(0x6A09E667F3BCC909)  # 2^64 (sqrt(2) - 1)
@@ -73,20 +45,21 @@ def march(
         inside = min(BLOCK, len(particles.masses) - first)
         block.first, block.count = first, inside
         _set_out(world, steps, particles, draw(key, -1), block)
-        for n in range(inside):
-            _schedule(world, steps, block, calendar, np.uint64(n), 0, np.int64(block.entry[n]))
+        _schedule_first(world, steps, block, calendar)
         observer.start_block(block)
+        fetched = 0
         for step in range(1, steps.total + 1):
             # Each step starts fetching its share of the next block.
-            for n in range(min((step - 1) * share, BLOCK), min(step * share, BLOCK), WIDTH):
+            while fetched < min(step * share, BLOCK):
                 for axis in range(len(world.axes)):
-                    prefetch(particles.points[axis], first + BLOCK + n)
-                    prefetch(particles.directions[axis], first + BLOCK + n)
-                observer.fetch_ahead(world, first + n)
+                    lanes.prefetch(particles.points[axis], first + BLOCK + fetched)
+                    lanes.prefetch(particles.directions[axis], first + BLOCK + fetched)
+                observer.fetch_ahead(world, first + fetched)
+                fetched += WIDTH
             waiting, calendar[step] = calendar[step], NOBODY
             while waiting != NOBODY:
                 lane = waiting % LEAVING
-                leaving, waiting = waiting >= LEAVING, block.next[lane]
+                leaving, waiting = waiting >= LEAVING, np.uint64(block.next[lane])
                 if leaving:
                     inside -= 1
                     continue
@@ -106,9 +79,13 @@ def march(
 
 
 @inlined
-def _gaps(steps: Steps, bits: Lanes) -> Lanes:
-    gaps = exponential(uniform(bits)) * (1 / steps.candidate_rate)
-    return to_index(smaller(gaps, float(steps.total)) + 1)
+def _make_gaps(steps: Steps, row: Array, count: int) -> None:
+    """Turn random bits into gaps. Short loops let the processor overlap more of their rounds."""
+    for n in range(0, count, WIDTH):
+        store(row, n, lanes.bits_of(exponential(uniform(load(row, n)))))
+    for n in range(0, count, WIDTH):
+        gaps = lanes.real_from_bits(load(row, n)) * (1 / steps.candidate_rate)
+        store(row, n, to_index(smaller(gaps, float(steps.total)) + 1))
 
 
 @inlined
@@ -117,36 +94,48 @@ def _set_out(
 ) -> None:
     """First gaps are a Kronecker sequence under a random shift, like the launch directions."""
     first = block.first
+    block.keeps_directions = world.anisotropy != 0 or not blocks.is_periodic(world)
     for n in range(0, block.count, WIDTH):
         position = in_cell_units(world, load_vectors(world, particles.points, first + n))
-        direction = load_vectors(world, particles.directions, first + n)
         for axis in range(len(world.axes)):
             fraction = larger(position[axis] * (1 / world.cells[axis]), 0.0) + _NUDGE
-            if not world.periodic[axis]:
-                fraction = smaller(fraction, 1 - _NUDGE / 64)
-            store(block.origin[axis], n, to_fixed(fraction))
-            store(block.stride[axis], n, to_fixed(direction[axis] * pace(world, steps, axis)))
-        for axis in range(3):
-            store(block.direction[axis], n, direction[axis])
+            top = np.inf if world.periodic[axis] else 1 - _NUDGE / 64
+            direction = load(particles.directions[axis], first + n)
+            store(block.origin[axis], n, blocks.to_fixed(smaller(fraction, top)))
+            store(block.stride[axis], n, blocks.to_fixed(direction * pace(world, steps, axis)))
+            store(block.direction[axis], n, direction)
         store(block.survival, n, broadcast(1.0))
         store(block.exit, n, broadcast(np.inf))
-    for n in range(0, block.count, WIDTH):
-        numbers = to_index(lane_numbers() + (first + n))
-        store(block.entry, n, _gaps(steps, numbers * _SILVER + shift))
+        numbers = to_index(lanes.lane_numbers()) + np.uint64(first + n)
+        store(block.entry, n, numbers * _SILVER + shift)
+    _make_gaps(steps, block.entry, block.count)
+
+
+@inlined
+def _schedule_first(world: World, steps: Steps, block: Record, calendar: Array) -> None:
+    if blocks.is_periodic(world):  # a loop with no test for walls in it
+        for lane in range(np.uint64(block.count)):
+            due = min(block.entry[lane], np.uint64(steps.total + 1))
+            block.next[lane], calendar[due] = calendar[due], lane
+    else:
+        for lane in range(np.uint64(block.count)):
+            _schedule(world, steps, block, calendar, lane, 0, np.int64(block.entry[lane]))
 
 
 @inlined
 def _draw_candidates(world: World, steps: Steps, key: np.uint64, pool: Record) -> None:
-    streams = key + to_index(lane_numbers()) * GAMMA
+    streams = key + to_index(lanes.lane_numbers()) * GAMMA
     for n in range(0, POOL, WIDTH):
-        store(pool.gap, n, _gaps(steps, draw(streams, n)))
+        store(pool.gap, n, draw(streams, n))
         store(pool.turn_bits, n, draw(streams, POOL + n))
+    _make_gaps(steps, pool.gap, POOL)
+    for n in range(0, POOL, WIDTH):
         first, second = uniform_pair(load(pool.turn_bits, n))
         turn = turn_at(world, first, second)
         for axis in range(3):
             store(pool.turn[axis], n, turn[axis])
         for axis in range(len(world.axes)):
-            store(pool.stride[axis], n, to_fixed(turn[axis] * pace(world, steps, axis)))
+            store(pool.stride[axis], n, blocks.to_fixed(turn[axis] * pace(world, steps, axis)))
         if not world.uniform:
             store(pool.acceptance, n, uniform(draw(streams, 2 * POOL + n)))
 
@@ -158,13 +147,15 @@ def _accepts(
     """Whether a particle's cell makes a collision of the candidate."""
     cell = np.uint64(0)
     for axis in range(len(world.axes)):
-        cell = narrowed(world.cells, cell, axis, position_at(block, axis, lane, step))
+        cell = blocks.narrowed(world.cells, cell, axis, blocks.position_at(block, axis, lane, step))
     return bool(block.pool.acceptance[drawn] < steps.acceptance[cell])
 
 
 @inlined
-def _column(rows: Array, n: np.uint64) -> Vector:
-    return broadcast(rows[0, n]), broadcast(rows[1, n]), broadcast(rows[2, n])
+def _column(rows: Array, n: np.uint64, size: int) -> tuple[Lanes, Lanes, Lanes]:
+    """The first rows of a column, and zeros in place of the rest."""
+    y, z = rows[1, n] if size > 1 else 0.0, rows[2, n] if size > 2 else 0.0
+    return broadcast(rows[0, n]), broadcast(y), broadcast(z)
 
 
 @inlined
@@ -173,14 +164,18 @@ def _scatter(
 ) -> None:
     pool = block.pool
     if world.anisotropy != 0:
-        turn = deflected(world, _column(block.direction, lane), _column(pool.turn, drawn))
+        direction = _column(block.direction, lane, len(world.axes))
+        turn = deflected(world, direction, _column(pool.turn, drawn, 3))
         for axis in range(len(world.axes)):
-            pool.turn[axis, drawn] = pick(turn[axis], 0)
-            pool.stride[axis, drawn] = to_fixed(pick(turn[axis], 0) * pace(world, steps, axis))
+            pool.turn[axis, drawn] = component = lanes.pick(turn[axis], 0)
+            pool.stride[axis, drawn] = blocks.to_fixed(component * pace(world, steps, axis))
     for axis in range(len(world.axes)):
         stride = pool.stride[axis, drawn]
         block.origin[axis, lane] += (block.stride[axis, lane] - stride) * np.uint64(step)
-        block.stride[axis, lane], block.direction[axis, lane] = stride, pool.turn[axis, drawn]
+        block.stride[axis, lane] = stride
+    if block.keeps_directions:
+        for axis in range(len(world.axes)):
+            block.direction[axis, lane] = pool.turn[axis, drawn]
 
 
 @inlined
@@ -189,12 +184,12 @@ def _schedule(
 ) -> None:
     """Enter a particle under its next candidate, or the first step at which it is outside."""
     due, entry = min(step + gap, steps.total + 1), lane
-    if not (world.periodic[0] and world.periodic[1] and world.periodic[2]):
+    if not blocks.is_periodic(world):
         soonest, face = 1e18, -1
         for axis in range(len(world.axes)):
             move = block.direction[axis, lane] * pace(world, steps, axis)
             if not world.periodic[axis] and move != 0:
-                fraction = to_fraction(position_at(block, axis, lane, step))
+                fraction = blocks.to_fraction(blocks.position_at(block, axis, lane, step))
                 after = ((move > 0) + _NUDGE - fraction) / move
                 if after < soonest * _TIE:
                     soonest, face = after, 2 * axis + (move > 0)
