@@ -39,6 +39,8 @@ class Readings(Measurement):
         found = as_complex(found) if len(self.shape) > 2 else found
         arrays = {"readings": found.value, "readings_stderr": found.stderr}
         arrays["detector_positions"] = self.detectors.positions.copy()
+        arrays["detector_radii"] = self.detectors.radii.copy()
+        arrays["detector_inner_radii"] = self.detectors.inner_radii.copy()
         return arrays | ({"gates": self.gates.copy()} if np.isfinite(self.gates[-1]) else {})
 
     def target_arrays(self, target: Array) -> dict[str, Array]:
