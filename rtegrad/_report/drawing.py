@@ -10,16 +10,22 @@ from pathlib import Path
 from typing import Any
 
 from rtegrad._errors import InputError
+from rtegrad._results.folder import write_summary
 from rtegrad._results.result import Result
 
 _SETTINGS_LOCK = threading.RLock()  # all threads share Matplotlib's settings
 
 
 def draw(result: Result, folder: Path) -> list[Path]:
+    """The result's notes, here and in its folder, come to say which figures were left out."""
     with default_settings():
         from rtegrad._report.figures import draw_figures
 
-        return draw_figures(result, folder)
+        paths, notes = draw_figures(result, folder)
+    if new := [note for note in dict.fromkeys(notes) if note not in result.notes]:
+        result.notes.extend(new)
+        write_summary(folder, result)
+    return paths
 
 
 @contextlib.contextmanager

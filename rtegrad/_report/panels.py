@@ -1,148 +1,169 @@
-"""Fields drawn as curves in 1D, images in 2D, and slices in 3D."""
+"""Lays out fields: curves in 1D, images in 2D, and a row of three slices for each in 3D."""
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from matplotlib.colors import Normalize, SymLogNorm
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.patches import Patch
 from matplotlib.ticker import ScalarFormatter
 
 from rtegrad._model.arrays import Array
 from rtegrad._model.grid import AXES
+from rtegrad._report.captions import joined, with_unit
+from rtegrad._report.colours import colour_scale, shown_values, tissue_colours
+from rtegrad._report.curves import draw_curves
+from rtegrad._report.groups import Group, Panel, Scene
+from rtegrad._report.overlays import draw_marks, draw_outlines, mark_legend
+from rtegrad._report.slices import Cut, cuts_through, peak_of
 
 _MOST_COLUMNS = 5
-_SPIKE = 10  # a peak this far above the rest, as at a beam, would hide it on a linear scale
-
-
-class Panel(NamedTuple):
-    title: str
-    values: Array
-    stderr: Array | None = None
-
-
-class Group(NamedTuple):
-    """Panels of one quantity. They share one colour scale, or in 1D one set of axes."""
-
-    quantity: str
-    panels: Sequence[Panel]
-    signed: bool = False  # a diverging scale, centred on zero
-
-
-class Mark(NamedTuple):
-    position: Array
-    marker: str
-    label: str = ""
+_MOST_NAMES = 48
+_THINNEST = 8  # a side shorter than the longest by more than this is stretched
+_UNRESOLVED = "0.88"  # the grey of a cell that is only noise
 
 
 def new_figure(title: str, width: float, height: float) -> Figure:
     figure = Figure(figsize=(width, height), layout=ConstrainedLayoutEngine(wspace=0.08))
-    figure.suptitle(title if len(title) <= 90 else title[:87] + "...", parse_math=False)
+    title = title if len(title) <= 90 else title[:87] + "..."
+    size = min(12, 125 * width / max(len(title), 1))
+    figure.suptitle(title, parse_math=False, fontsize=size)
     return figure
 
 
 def field_figure(
-    title: str, bounds: Array, groups: Sequence[Group], marks: Sequence[Mark] = ()
+    title: str,
+    bounds: Array,
+    groups: Sequence[Group],
+    scene: Scene | None = None,
+    through: Array | None = None,
 ) -> Figure:
-    """In 3D, the slices pass through the largest value of the first signed group, if any.
-
-    Marks are drawn on maps, and projected onto slices.
-    """
+    """Slices pass `through` a point: by default the peak of the first signed group, if any."""
+    scene = scene or Scene()
     if len(bounds) == 1:
-        figure = new_figure(title, 0.8 + 5.2 * len(groups), 3.9)
+        height = 3.9 if groups[0].tissues is None else 2.4
+        figure = new_figure(title, 0.8 + 5.2 * len(groups), height)
         for place, group in enumerate(groups, 1):
-            draw_curves(figure.add_subplot(1, len(groups), place), bounds[0], group)
-        return figure
-
-    leading = next((group for group in groups if group.signed), groups[0]).panels[0].values
-    cuts = _cuts(bounds, leading)
-    columns = count = sum(len(group.panels) for group in groups)
-    if count > _MOST_COLUMNS and len(cuts) == 1:
-        columns = math.ceil(count / math.ceil(count / 4))
-    bands = math.ceil(count / columns)
-    width, height = np.ptp(bounds[:2], axis=1)
-    band_height = 0.8 + 2.2 * (height / width if len(cuts) == 1 and 1 < width / height < 3 else 1)
-    size = (3.1 * columns + 1.0 * len(groups) + 0.3, band_height * bands * len(cuts) + 0.5)
-    figure = new_figure(title, *size)
-    grid = figure.add_gridspec(bands * len(cuts), columns)
-    place = 0
+            draw_curves(figure.add_subplot(1, len(groups), place), bounds[0], group, scene)
+    else:
+        figure = _maps(title, bounds, groups, scene, through)
     for group in groups:
-        scale, drawn = _colour_scale(group), []
-        for panel in group.panels:
-            band, column = divmod(place, columns)
-            place += 1
-            for row, (caption, index, shown) in enumerate(cuts):
-                axes = figure.add_subplot(grid[band * len(cuts) + row, column])
-                extent = tuple(bounds[shown].ravel())
-                sides = np.ptp(bounds[shown], axis=1)
-                aspect: Any = "equal" if sides.max() < 3 * sides.min() else "auto"
-                image = axes.imshow(
-                    panel.values[index].T, origin="lower", extent=extent, aspect=aspect, **scale
-                )
-                axes.set(xlabel=f"${AXES[shown[0]]}$", ylabel=f"${AXES[shown[1]]}$")
-                axes.set_title(", ".join(filter(None, (panel.title, caption))), fontsize=10, pad=9)
-                _draw_marks(axes, marks, shown)
-                drawn.append(axes)
-        shrink = 0.85 if len(cuts) * bands == 1 else 0.6
-        bar = figure.colorbar(image, ax=drawn, label=group.quantity, shrink=shrink, aspect=25)
-        if isinstance(bar.formatter, ScalarFormatter):
-            bar.formatter.set_powerlimits((-3, 4))
+        if group.tissues is not None:
+            _name_tissues(figure, group, scene)
     return figure
 
 
-def _draw_marks(axes: Any, marks: Sequence[Mark], shown: list[int]) -> None:
-    style = {"color": "white", "markeredgecolor": "black", "clip_on": False, "zorder": 5}
-    for mark in marks:
-        x, y = mark.position[shown]
-        axes.plot(x, y, mark.marker, markersize=11, scalex=False, scaley=False, **style)
-        axes.text(x, y, mark.label, ha="center", va="center_baseline", fontsize=6.5, zorder=6)
-
-
-def draw_curves(axes: Any, bounds: Array, group: Group) -> None:
-    for panel in group.panels:
-        edges = np.linspace(bounds[0], bounds[1], len(panel.values) + 1)
-        x = (edges[1:] + edges[:-1]) / 2
-        style: dict[str, Any] = {"marker": "o" if len(x) < 12 else None, "linewidth": 1.4}
-        if panel.title in ("reference", "truth"):
-            style |= {"color": "black", "linestyle": "--", "zorder": 3}
-        banded = panel.stderr is not None and panel.stderr.any()
-        label = panel.title + (r" $\pm$ 2 standard errors" if banded else "")
-        (line,) = axes.plot(x, panel.values, label=label.strip(), **style)
-        if panel.stderr is not None and banded:
-            low, high = panel.values - 2 * panel.stderr, panel.values + 2 * panel.stderr
-            axes.fill_between(x, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
-    if group.signed:
-        axes.axhline(0, color="0.7", linewidth=0.6, zorder=0)
-    axes.set(xlabel="$x$", ylabel=group.quantity, xlim=tuple(bounds))
-    if 0 < len(axes.get_legend_handles_labels()[1]) <= 10:
-        axes.legend(fontsize=8, edgecolor="none")
-
-
-def _cuts(bounds: Array, leading: Array) -> list[tuple[str, tuple[Any, ...], list[int]]]:
-    """For each row of images: a caption, the index that takes it, and the axes that it shows."""
+def _maps(
+    title: str, bounds: Array, groups: Sequence[Group], scene: Scene, through: Array | None
+) -> Figure:
+    panels = [panel for group in groups for panel in group.panels]
     if len(bounds) == 2:
-        return [("", (...,), [0, 1])]
-    peak = np.unravel_index(np.argmax(np.nan_to_num(np.abs(leading))), leading.shape)
-    cuts = []
-    for axis in (2, 1, 0):
-        low, high = bounds[axis]
-        position = low + (peak[axis] + 0.5) * (high - low) / leading.shape[axis]
-        index = (*[slice(None)] * axis, peak[axis])
-        others = [other for other in range(3) if other != axis]
-        cuts.append((f"${AXES[axis]}$ = {position:.3g}", index, others))
-    return cuts
+        figure, places = _image_grid(title, bounds, groups)
+        cuts: list[Sequence[Cut]] = [[Cut([0, 1])]] * len(panels)
+    else:
+        figure, places = _slice_grid(title, bounds, len(panels))
+        if through is None:
+            leading = next((group for group in groups if group.signed), groups[0])
+            through = peak_of(leading.panels[0].values, bounds)
+        points = (through if one.through is None else one.through for one in panels)
+        cuts = [cuts_through(one, bounds, panels[0].values.shape, scene.unit) for one in points]
+    rows = iter(zip(cuts, places, strict=True))
+    for group in groups:
+        views = [
+            (panel, cut, figure.add_subplot(place))
+            for panel in group.panels
+            for cut, place in zip(*next(rows), strict=True)
+        ]
+        _draw_group(figure, bounds, group, scene, views)
+    return figure
 
 
-def _colour_scale(group: Group) -> dict[str, Any]:
-    values = np.nan_to_num(np.array([panel.values for panel in group.panels]))
-    if group.signed:
-        limit = float(np.abs(values).max()) or 1.0
-        scale = Normalize(-limit, limit)
-        if values.any() and limit > _SPIKE * np.quantile(np.abs(values[values != 0]), 0.99):
-            scale = SymLogNorm(10 ** math.floor(math.log10(limit) - 2), vmin=-limit, vmax=limit)
-        return {"cmap": "RdBu_r", "norm": scale, "interpolation": "nearest"}
-    low, high = float(values.min()), float(values.max())
-    high = high if high > low else low + (abs(low) or 1.0)
-    return {"cmap": "viridis", "vmin": low, "vmax": high, "interpolation": "nearest"}
+def _drawn_sides(bounds: Array) -> Array:
+    """The box's sides on paper, as shares of the longest."""
+    sides = np.ptp(bounds, axis=1)
+    shares = sides / sides.max()
+    return np.where(shares * _THINNEST < 1, 0.5, shares)
+
+
+def _image_grid(title: str, bounds: Array, groups: Sequence[Group]) -> tuple[Figure, list[Any]]:
+    columns = count = sum(len(group.panels) for group in groups)
+    rows = 1
+    if count > _MOST_COLUMNS:
+        # Each group starts a row, so that its colour bar stands beside its own panels.
+        most = max(len(group.panels) for group in groups)
+        columns = math.ceil(most / math.ceil(most / 4))
+        rows = sum(math.ceil(len(group.panels) / columns) for group in groups)
+    width, height = _drawn_sides(bounds) * (2.4 if count > 2 else 3.2)
+    bars = len(groups) if rows == 1 else 1
+    size = ((max(width, 1.4) + 0.8) * columns + bars + 0.3, (max(height, 1.3) + 0.8) * rows + 0.4)
+    figure = new_figure(title, *size)
+    grid, places, place = figure.add_gridspec(rows, columns), [], 0
+    for group in groups:
+        places += [[grid[place + number]] for number in range(len(group.panels))]
+        place += len(group.panels) + (-len(group.panels) % columns if rows > 1 else 0)
+    return figure, places
+
+
+def _slice_grid(title: str, bounds: Array, rows: int) -> tuple[Figure, list[Any]]:
+    """All three slices have one scale."""
+    x, y, z = 2.9 * _drawn_sides(bounds)
+    width, height = max(2 * x + y, 5.5) + 3.7, max(y, z, 1.4) + 0.85
+    figure = new_figure(title, width, height * rows + 0.4)
+    grid = figure.add_gridspec(rows, 3, width_ratios=(x, x, y), wspace=0.03)
+    return figure, [[grid[row, column] for column in range(3)] for row in range(rows)]
+
+
+def _draw_group(
+    figure: Figure, bounds: Array, group: Group, scene: Scene, views: list[tuple[Panel, Cut, Any]]
+) -> None:
+    images = [shown_values(group, panel, cut.cells) for panel, cut, _ in views]
+    if scene.labels is not None:
+        for values, (_, cut, _) in zip(images, views, strict=True):
+            values[scene.labels[cut.cells] == 0] = np.nan
+    scale = colour_scale(group, images)
+    stretch = _drawn_sides(bounds) / np.ptp(bounds, axis=1)
+    for values, (panel, cut, axes) in zip(images, views, strict=True):
+        across, up = cut.shown
+        aspect = stretch[up] / stretch[across]
+        frame = {"origin": "lower", "interpolation": "nearest", "aspect": aspect}
+        frame["extent"] = tuple(bounds[cut.shown].ravel())
+        labels = None if scene.labels is None else scene.labels[cut.cells]
+        if group.scale != "linear":
+            body = np.ones((1, 1)) if labels is None else np.where(labels.T, 1, np.nan)
+            axes.imshow(body, cmap=ListedColormap([_UNRESOLVED]), **frame)
+        image = axes.imshow(values.T, **frame, **scale)
+        if labels is not None and group.tissues is None:
+            draw_outlines(axes, labels, bounds[cut.shown])
+        draw_marks(axes, scene.marks, bounds, cut)
+        axes.set_xlabel(with_unit(f"${AXES[across]}$", scene.unit))
+        axes.set_ylabel(with_unit(f"${AXES[up]}$", scene.unit))
+        remark = "" if math.isclose(aspect, 1) else "not to scale"
+        axes.set_title(joined(panel.title, cut.caption, remark), fontsize=10, pad=9)
+    if group.tissues is None:
+        _add_bar(figure, image, group, [axes for _, _, axes in views])
+
+
+def _add_bar(figure: Figure, image: Any, group: Group, beside: list[Any]) -> None:
+    rows = len({axes.get_subplotspec().rowspan.start for axes in beside})
+    shape = {"shrink": 0.85 if rows == 1 else 0.7, "aspect": 22 * math.sqrt(rows)}
+    pad = 0.05 if len(beside) < 3 else 0.02
+    extend = "min" if group.scale == "log" else "neither"
+    bar = figure.colorbar(image, ax=beside, label=group.quantity, pad=pad, extend=extend, **shape)
+    if isinstance(bar.formatter, ScalarFormatter):
+        bar.formatter.set_powerlimits((-3, 4))
+
+
+def _name_tissues(figure: Figure, group: Group, scene: Scene) -> None:
+    names = group.tissues or {}
+    colours = list(tissue_colours(names).items())[:_MOST_NAMES]
+    entries: list[Any] = [(Patch(color=colour), names[label][:40]) for label, colour in colours]
+    entries += mark_legend(scene.marks)
+    columns = math.ceil(len(entries) / (4 * figure.get_figheight() - 2))
+    figure.set_figwidth(figure.get_figwidth() + 1.6 * columns - 1)
+    handles, words = zip(*entries, strict=True)
+    style = {"ncols": columns, "fontsize": 9, "frameon": False}
+    for text in figure.legend(handles, words, loc="outside right center", **style).get_texts():
+        text.set_parse_math(False)

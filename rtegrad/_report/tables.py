@@ -1,14 +1,22 @@
 """Results as the terminal shows them."""
 
+import itertools
 from typing import Any
 
+import numpy as np
+from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
 from rtegrad._methods.estimate import percent
+from rtegrad._report import captions
+from rtegrad._report.channels import Channels, channels_of, delay
+from rtegrad._report.noise import resolved
 from rtegrad._report.text import duration, printable
 from rtegrad._results.result import Result, suffixed
+
+_MOST_READINGS = 24
 
 
 def plain_console(stderr: bool = False) -> Console:
@@ -21,6 +29,8 @@ def show_result(result: Result) -> None:
     table = {"compare": _comparison, "convergence": _convergence}.get(result.command, _facts)
     console.print(Text(printable(f"{result.command}: {result.name}"), "bold"), soft_wrap=True)
     console.print(table(result))
+    if (channels := channels_of(result)) is not None:
+        console.print(_readings(result, channels))
     for note in summary["notes"]:
         console.print(Text(printable(f"Note: {note}"), "dim"), soft_wrap=True)
     console.print(printable(f"Results: {summary['folder']}"), soft_wrap=True)
@@ -55,11 +65,13 @@ def _facts(result: Result) -> Table:
             error = percent(summary[f"{coefficient}_error"])
             rows[f"|{coefficient} - truth|"] = f"{error} of the start's"
     if "balance" in summary:
-        measured = "density" if summary["objective"] is None else "measurement"
-        measured = "readings" if "readings" in result.arrays else measured
-        rows[f"relative noise of the {measured}"] = percent(summary["relative_stderr"])
+        rows[f"relative noise of the {_measured(result)}"] = percent(summary["relative_stderr"])
         balance = dict(summary["balance"])
         faces = balance.pop("escaped")
+        if not balance.get("specular"):
+            balance.pop("specular", None)
+        if "density" not in result.arrays and not balance["remaining"]:
+            del balance["remaining"]  # steady light has no final time
         balance |= {f"escaped, {face}": mass for face, mass in faces.items() if mass}
         rows |= {f"mass {name}": f"{mass:.6g}" for name, mass in balance.items()}
     if summary.get("converged") is not None:
@@ -71,6 +83,47 @@ def _facts(result: Result) -> Table:
     table = Table(show_header=False)
     for name, value in rows.items():
         table.add_row(name, value)
+    return table
+
+
+def _measured(result: Result) -> str:
+    """What the `relative_stderr` of `simulate` is of."""
+    if "readings" in result.arrays:
+        return "readings"
+    if "absorbed" in result.arrays:
+        return "absorbed energy"
+    fields = [name for name in ("density", "fluence") if name in result.arrays]
+    return fields[0] if len(fields) == 1 and result.objective is None else "measurement"
+
+
+def _readings(result: Result, channels: Channels) -> Table:
+    """A row for each channel and frequency, without the columns that would be empty."""
+    count, frequencies = channels.values.shape
+    modulated, rows = np.iscomplexobj(channels.values), []
+    distance = captions.with_unit("distance", captions.unit(result, "length"))
+    for channel, number in itertools.islice(np.ndindex(count, frequencies), _MOST_READINGS):
+        value, stderr = channels.values[channel, number], channels.stderr[channel, number]
+        data, apart = channels.data[channel, number], channels.distances[channel]
+        row = {
+            "source": str(channels.sources[channel]) if result.readings.ndim > 2 else "",
+            "detector": str(channels.detectors[channel]),
+            distance: f"{apart:.3g}" if np.isfinite(apart) else "",
+            "frequency": captions.frequency(result, number) if modulated else "",
+            "amplitude" if modulated else "reading": f"{abs(value):.3g} +- {stderr:.2g}",
+            "data": f"{abs(data) if modulated else data:.3g}" if np.isfinite(data) else "",
+            "phase (rad)": "",
+        }
+        row["frequency"] = row["frequency"].removeprefix("frequency ")
+        if modulated and result.frequencies[number]:
+            clear = resolved(value, stderr)
+            row["phase (rad)"] = f"{float(delay(value)):.3f}" if clear else "noise"
+        rows.append(row)
+    columns = [name for name in rows[0] if any(row[name] for row in rows)]
+    more = count * frequencies - len(rows)
+    caption = f"{more:,} more are in result.npz" if more else None
+    table = Table(*columns, caption=caption, box=box.SIMPLE_HEAD, collapse_padding=True)
+    for row in rows:
+        table.add_row(*(row[name] for name in columns))
     return table
 
 
