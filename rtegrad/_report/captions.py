@@ -43,7 +43,7 @@ def quantity(result: Result, name: str) -> str:
 def gradient_label(coefficient: str, result: Result | None = None) -> str:
     per_area = "" if result is None else per_length(result, len(result.bounds) - 1)
     name = rf"$\delta J / \delta {SYMBOLS[coefficient]}$"
-    return with_unit(name, per_area and f"$J$ {per_area}")
+    return with_unit(name, per_area and f"$[J]$ {per_area}")
 
 
 def frequency(result: Result, number: int) -> str:

@@ -14,7 +14,7 @@ from rtegrad._report.groups import Group, Panel
 from rtegrad._report.noise import resolved
 
 MOST_DECADES = 8
-_SPIKE = 10  # a peak this far above the rest, as at a beam, would hide it on a linear scale
+_SPIKE = 0.015  # a peak over less of the cells, as at a beam, hides the rest on a linear scale
 _TISSUE_COLOURS = (
     *("#e6a86c", "#56b4e9", "#f0e442", "#009e73", "#cc79a7"),
     *("#0060a0", "#d55e00", "#a6d854", "#7b5aa6", "#7a4b2a"),
@@ -46,20 +46,18 @@ def colour_scale(group: Group, images: Sequence[Array]) -> dict[str, Any]:
         return {"cmap": palette, "norm": BoundaryNorm(edges, len(colours))}
     values = np.concatenate([image[np.isfinite(image)] for image in images])
     if group.signed:
-        return {"cmap": "RdBu_r", "norm": _centred(np.abs(values[values != 0]))}
+        return {"cmap": "RdBu_r", "norm": _centred(np.abs(values))}
     low, high = (float(values.min()), float(values.max())) if values.size else (1.0, 1.0)
     if group.scale == "log":
         low = max(float(np.quantile(values, 0.01)) if values.size else 0, high / 10**MOST_DECADES)
-        if high > 10 * low:
-            return {"cmap": "inferno", "norm": LogNorm(low, high)}
-        return {"cmap": "inferno", "norm": LogNorm(high / 10, high)}
+        return {"cmap": "inferno", "norm": LogNorm(min(low, high / 10), high)}
     high = high if high > low else low + (abs(low) or 1.0)
     wraps = group.scale == "phase" and high - low > 1.8 * math.pi
     return {"cmap": "twilight_shifted" if wraps else "viridis", "norm": Normalize(low, high)}
 
 
 def _centred(sizes: Array) -> Normalize:
-    limit = float(sizes.max()) if sizes.size else 1.0
-    if sizes.size and limit > _SPIKE * np.quantile(sizes, 0.95):
+    limit = float(sizes.max(initial=0)) or 1.0
+    if sizes.any() and np.mean(sizes > limit / 4) < _SPIKE:
         return SymLogNorm(10 ** math.floor(math.log10(limit) - 2), vmin=-limit, vmax=limit)
     return Normalize(-limit, limit)

@@ -34,17 +34,19 @@ def draw_curves(axes: Any, bounds: Array, group: Group, scene: Scene | None = No
 
 def _draw_curve(axes: Any, bounds: Array, group: Group, panel: Panel, scene: Scene) -> float:
     """Returns its largest value."""
-    values, stderr = shown_values(group, panel), panel.stderr
+    values = shown_values(group, panel)
+    stderr = None if group.scale == "phase" else panel.stderr  # it is mostly the amplitude's
     if scene.labels is not None:
         values[scene.labels == 0] = np.nan
     if group.scale == "phase" and (known := np.isfinite(values)).any():
         # Whole turns are counted from where the light is brightest.
         sizes, unwrapped = np.abs(panel.values[known]), np.unwrap(values[known])
         values[known] = unwrapped - (unwrapped - values[known])[sizes.argmax()]
-        stderr = None if stderr is None else stderr / np.where(known, np.abs(panel.values), np.nan)
     edges = np.linspace(bounds[0], bounds[1], len(values) + 1)
     x = (edges[1:] + edges[:-1]) / 2
     style: dict[str, Any] = {"marker": "o" if len(x) < 12 else None, "linewidth": 1.4}
+    if panel.series is not None:
+        style |= {"color": f"C{panel.series}", "linestyle": ":" if panel.stderr is None else "-"}
     if panel.title in ("reference", "truth"):
         style |= {"color": "black", "linestyle": "--", "zorder": 3}
     banded = stderr is not None and stderr.any()

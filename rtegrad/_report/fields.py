@@ -47,7 +47,7 @@ def optodes(result: Result) -> list[Mark]:
         marks += [Mark(row, True, str(n) if len(rows) > 1 else " ") for n, row in enumerate(rows)]
     for part in parts_with(result, "readings")[:1]:
         inner, outer = (part.arrays.get(f"detector_{name}radii") for name in ("inner_", ""))
-        for n, row in enumerate(part.arrays["detector_positions"]):
+        for n, row in enumerate(part.arrays.get("detector_positions", ())):  # older results lack it
             ring = None if inner is None or outer is None else (inner[n], outer[n])
             marks.append(Mark(row, False, str(n), ring if ring and ring[0] > 0 else None))
     return [mark for mark in marks if np.isfinite(mark.position).all()][:_MOST_MARKS]

@@ -5,12 +5,15 @@ from typing import Literal, NamedTuple
 
 from rtegrad._model.arrays import Array
 
+Scale = Literal["linear", "log", "phase"]
+
 
 class Panel(NamedTuple):
     title: str
     values: Array
     stderr: Array | None = None
     through: Array | None = None  # a point for its slices, in place of the figure's
+    series: int | None = None  # curves of one series have one colour
 
 
 class Group(NamedTuple):
@@ -22,7 +25,7 @@ class Group(NamedTuple):
     quantity: str
     panels: Sequence[Panel]
     signed: bool = False  # a diverging scale, centred on zero
-    scale: Literal["linear", "log", "phase"] = "linear"
+    scale: Scale = "linear"
     tissues: Mapping[int, str] | None = None  # the values are labels, and these are their names
 
 

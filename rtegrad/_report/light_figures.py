@@ -1,5 +1,6 @@
 """The fluence and the absorbed energy on a log scale, alone and against their targets."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -25,15 +26,14 @@ def light_figures(result: Result) -> Figures:
         parts, which = first_few(result, parts_with(result, name))
         for suffix, caption, frequencies in _by_frequency(result) if parts else ():
             panels = [
-                (number, _panel(result, part, name, number, part.caption))
-                for part in parts
-                for number in frequencies
+                (number, _panel(result, part, name, number, part.caption)._replace(series=n))
+                for n, (part, number) in enumerate(itertools.product(parts, frequencies))
             ]
             what = joined(words, caption)
             if any(any_resolved(one.values, np.asarray(one.stderr)) for _, one in panels):
                 groups = _groups(result, name, panels)
-                grey = "grey is only noise" if len(result.bounds) > 1 else ""
-                yield name + suffix, draw_fields(result, joined(what, which, grey), groups)
+                grey = " (grey: too few paths)" if len(result.bounds) > 1 else ""
+                yield name + suffix, draw_fields(result, joined(what, which) + grey, groups)
             else:
                 field = f"{words} ({caption})" if caption else words
                 yield name + suffix, LeftOut(f"The {field} is only noise, so it has no figure.")
@@ -57,14 +57,15 @@ def light_fits(result: Result) -> Figures:
 
 def _fit_groups(result: Result, part: Part, name: str, numbers: Sequence[Frequency]) -> list[Group]:
     panels, differences = [], []
-    for number in numbers:
-        fit, target = _panel(result, part, name, number, "fit"), part.arrays[f"{name}_target"]
+    target = part.arrays[f"{name}_target"]
+    for series, number in enumerate(numbers):
+        fit = _panel(result, part, name, number, "fit")._replace(series=series)
         data = target if number is None else target[number]
         if number is None:
             differences.append(Panel("fit - data", fit.values - data, through=fit.through))
             data = np.maximum(data, 0)  # noisy data may be negative
-        panels += [(number, Panel(fit.title.replace("fit", "data"), data, None, fit.through))]
-        panels += [(number, fit)]
+        given = fit._replace(title=fit.title.replace("fit", "data"), values=data, stderr=None)
+        panels += [(number, given), (number, fit)]
     label = captions.quantity(result, name).replace(WORDS[name], "difference")
     return _groups(result, name, panels) + [Group(label, [one], True) for one in differences]
 
@@ -104,6 +105,7 @@ def _viewpoint(result: Result, part: Part, values: Array) -> Array | None:
 
 def _groups(result: Result, name: str, panels: list[tuple[Frequency, Panel]]) -> list[Group]:
     delayed = [one for n, one in panels if n is not None and result.frequencies[n] != 0]
-    label = ("amplitude of the " if delayed else "") + captions.quantity(result, name)
+    label = captions.quantity(result, name)
+    label = label.replace(WORDS[name], "amplitude") if delayed else label
     groups = [Group(label, [panel for _, panel in panels], scale="log")]
     return groups + ([Group(PHASE, delayed, scale="phase")] if delayed else [])

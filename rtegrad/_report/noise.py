@@ -8,7 +8,7 @@ import numpy as np
 from rtegrad._model.arrays import Array, norm
 
 _MOST_IN_A_CELL = 0.5  # relative error: that of about four paths
-_MOST_IN_A_FIELD = 0.8  # noise alone gives 1
+_MOST_IN_A_FIELD = 0.9  # noise alone gives 1
 
 
 def resolved(values: Array, stderr: Array | None) -> Array:

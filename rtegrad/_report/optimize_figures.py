@@ -12,6 +12,7 @@ from rtegrad._report.light_figures import light_figures, light_fits
 from rtegrad._report.medium_figures import medium_figures
 from rtegrad._report.panels import new_figure
 from rtegrad._report.readings_figures import readings_figures
+from rtegrad._report.slices import peak_of
 from rtegrad._results.result import Result
 
 _MOST_FITS = 12
@@ -32,12 +33,15 @@ def _unknowns(result: Result) -> Figures:
         found, start, true = arrays[name], arrays[f"{name}_start"], arrays.get(f"{name}_true")
         panels = [Panel("start", start), Panel("result", found)]
         difference = Panel("result - start", found - start)
+        # The largest error may be in a corner that no light reaches.
+        moved = found.ndim == 3 and difference.values.any()
+        point = peak_of(difference.values, result.bounds) if moved else None
         if true is not None:
             panels.append(Panel("truth", true))
             difference = Panel("result - truth", found - true)
         label = captions.with_unit("difference", captions.per_length(result, 1))
         groups = [Group(captions.quantity(result, name), panels), Group(label, [difference], True)]
-        yield name, draw_fields(result, name, groups)
+        yield name, draw_fields(result, name, groups, point)
 
 
 def _history(result: Result) -> Figures:

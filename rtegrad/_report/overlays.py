@@ -34,7 +34,7 @@ def draw_marks(axes: Any, marks: Sequence[Mark], bounds: Array, cut: Cut) -> Non
     for mark in marks:
         off = (np.abs(mark.position - cut.level) > _NEAR * np.ptp(bounds, axis=1))[hidden].any()
         place = _draw_ring(axes, mark, bounds, cut) if mark.ring else mark.position[cut.shown]
-        draw_mark(axes, mark, *place, faint=bool(off))
+        draw_mark(axes, mark, place[0], place[1], faint=bool(off))
 
 
 def draw_mark(axes: Any, mark: Mark, x: float, y: float, faint: bool = False) -> None:
@@ -72,8 +72,11 @@ def _draw_ring(axes: Any, mark: Mark, bounds: Array, cut: Cut) -> Array:
     facing = int(np.abs(bounds - mark.position[:, None]).min(axis=1).argmin())
     along = np.eye(2)[int(cut.shown[0] == facing)]
     if facing not in cut.shown:
-        shade = {"facecolor": (1, 1, 1, 0.45 * bool(mark.label)), "edgecolor": "0.3"}
-        axes.add_artist(Annulus(centre, outer, outer - inner, linewidth=0.5, **shade))
+        shade: dict[str, Any] = {
+            "facecolor": (1, 1, 1, 0.45 * bool(mark.label)),
+            "edgecolor": "0.3",
+        }
+        axes.add_artist(Annulus(tuple(centre), outer, outer - inner, linewidth=0.5, **shade))
     else:
         for side in (-1, 1):
             ends = centre + side * np.outer(mark.ring, along)

@@ -66,8 +66,8 @@ def _maps(
     else:
         figure, places = _slice_grid(title, bounds, len(panels))
         if through is None:
-            leading = next((group for group in groups if group.signed), groups[0])
-            through = peak_of(leading.panels[0].values, bounds)
+            leading = next((group for group in groups if group.signed), groups[0]).panels[0]
+            through = peak_of(leading.values, bounds, leading.stderr)
         points = (through if one.through is None else one.through for one in panels)
         cuts = [cuts_through(one, bounds, panels[0].values.shape, scene.unit) for one in points]
     rows = iter(zip(cuts, places, strict=True))
@@ -110,7 +110,7 @@ def _image_grid(title: str, bounds: Array, groups: Sequence[Group]) -> tuple[Fig
 def _slice_grid(title: str, bounds: Array, rows: int) -> tuple[Figure, list[Any]]:
     """All three slices have one scale."""
     x, y, z = 2.9 * _drawn_sides(bounds)
-    width, height = max(2 * x + y, 5.5) + 3.7, max(y, z, 1.4) + 0.85
+    width, height = max(2 * x + y, 5.5) + 3.7, max(y, z, 1.4) + 1.0
     figure = new_figure(title, width, height * rows + 0.4)
     grid = figure.add_gridspec(rows, 3, width_ratios=(x, x, y), wspace=0.03)
     return figure, [[grid[row, column] for column in range(3)] for row in range(rows)]
@@ -138,6 +138,8 @@ def _draw_group(
         if labels is not None and group.tissues is None:
             draw_outlines(axes, labels, bounds[cut.shown])
         draw_marks(axes, scene.marks, bounds, cut)
+        if group.tissues is not None and len(bounds) == 2:
+            axes.set_anchor("W")  # or the layout finds no need of a margin for its labels
         axes.set_xlabel(with_unit(f"${AXES[across]}$", scene.unit))
         axes.set_ylabel(with_unit(f"${AXES[up]}$", scene.unit))
         remark = "" if math.isclose(aspect, 1) else "not to scale"
@@ -148,7 +150,7 @@ def _draw_group(
 
 def _add_bar(figure: Figure, image: Any, group: Group, beside: list[Any]) -> None:
     rows = len({axes.get_subplotspec().rowspan.start for axes in beside})
-    shape = {"shrink": 0.85 if rows == 1 else 0.7, "aspect": 22 * math.sqrt(rows)}
+    shape: dict[str, Any] = {"shrink": 0.85 if rows == 1 else 0.7, "aspect": 22 * math.sqrt(rows)}
     pad = 0.05 if len(beside) < 3 else 0.02
     extend = "min" if group.scale == "log" else "neither"
     bar = figure.colorbar(image, ax=beside, label=group.quantity, pad=pad, extend=extend, **shape)

@@ -61,15 +61,17 @@ def _against_distance(result: Result, channels: Channels, has_data: bool) -> Fig
             plots.append((phase[0], phases, errors / _positive(sizes), measured))
         for own in np.unique(series):
             rows, colour = series == own, f"C{number if several else own}"
-            style = {"marker": _MARKERS[own], "color": colour, "markersize": 4, "linewidth": 1}
+            style: dict[str, Any] = {"marker": _MARKERS[own], "color": colour, "linewidth": 1}
+            style["markersize"] = max(6.5 - 2 * number, 3) if several else 4.5  # amplitudes overlap
             widths = channels.half_widths[rows] if channels.half_widths.any() else None
             for axes, y, bars, circles in plots:
                 axes.errorbar(x[rows], y[rows], bars[rows], widths, linestyle="none", **style)
                 if has_data:
-                    axes.plot(x[rows], circles[rows], "o", color=colour, fillstyle="none", ms=9)
+                    axes.plot(x[rows], circles[rows], "o", color=colour, fillstyle="none", ms=11)
     _scale_amplitudes(amplitude, channels)
     for axes in phase:
         axes.set(xlabel=label, ylabel=captions.PHASE)
+        axes.set_title("these bars are upper bounds", fontsize=9)
     for axes in (amplitude, *phase):
         axes.grid(color="0.92")
     _name_series(figure, result, sources if series.any() else sources[:0], several)
@@ -91,11 +93,15 @@ def _phases(values: Array, stderr: Array, distances: Array | None) -> Array:
     return phases
 
 
+def _log_scale(axes: Any, sizes: Array) -> None:
+    axes.set_yscale("log")
+    axes.set_ylim(sizes.min() / 3, sizes.max() * 3)  # a bar that reaches zero runs off it
+
+
 def _scale_amplitudes(axes: Any, channels: Channels) -> None:
     sizes = np.abs([channels.values, channels.data])
     if (sizes := sizes[sizes > 0]).size:
-        axes.set_yscale("log")
-        axes.set_ylim(sizes.min() / 3, sizes.max() * 3)  # a bar that reaches zero runs off it
+        _log_scale(axes, sizes)
     if dark := np.count_nonzero(~channels.values.any(axis=1)):
         axes.set_title(f"no light reached {dark} of the {len(channels.values)}", fontsize=9)
 
@@ -132,16 +138,18 @@ def _against_time(result: Result, has_data: bool) -> Figure:
             data = None if data is None else data.T
             axes.set_xlabel("detector")
             axes.locator_params(axis="x", integer=True, min_n_ticks=1)
-        for n, curve in enumerate(values):
+        positive = values[values > 0]
+        logarithmic = positive.size and positive.max() > 30 * positive.min()
+        for n, curve in enumerate(_positive(values) if logarithmic else values):
             bars = None if has_data else 2 * stderr[n]
             axes.errorbar(
                 x, curve, bars, marker=".", color=f"C{n}", linewidth=1, label=f"detector {n}"
             )
             if data is not None and n < len(data):
-                axes.plot(x[: data.shape[1]], data[n], "o", color=f"C{n}", fillstyle="none")
-        positive = values[values > 0]
-        if positive.size and positive.max() > 30 * positive.min():
-            axes.set_yscale("log", nonpositive="mask")
+                circles = _positive(data[n]) if logarithmic else data[n]
+                axes.plot(x[: len(circles)], circles, "o", color=f"C{n}", fillstyle="none")
+        if logarithmic:
+            _log_scale(axes, positive if data is None else np.append(positive, data[data > 0]))
             if (values == 0).any():
                 axes.set_ylabel("mass detected, where not zero")
         if place == 1 and 1 < len(values) <= 10:

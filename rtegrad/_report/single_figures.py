@@ -1,9 +1,9 @@
 """The figures of `run` and `simulate`."""
 
 from rtegrad._report import captions
-from rtegrad._report.contents import parts_with
+from rtegrad._report.contents import is_tissue, parts_with
 from rtegrad._report.fields import Figures, LeftOut, draw_fields, first_few
-from rtegrad._report.groups import Group, Panel
+from rtegrad._report.groups import Group, Panel, Scale
 from rtegrad._report.light_figures import light_figures
 from rtegrad._report.medium_figures import medium_figures
 from rtegrad._report.noise import is_only_noise, relative_noise
@@ -28,7 +28,8 @@ def _gradients(result: Result) -> Figures:
         groups = [Group(label, [Panel(result.method, values, stderr)], signed=True)]
         if len(result.bounds) > 1 and stderr.any():
             noise = label.replace(captions.gradient_label(coefficient), "standard error")
-            groups.append(Group(noise, [Panel("its noise", stderr)]))
+            scale: Scale = "log" if is_tissue(result) else "linear"
+            groups.append(Group(noise, [Panel("its noise", stderr)], scale=scale))
         yield name, draw_fields(result, what, groups)
 
 

@@ -34,10 +34,15 @@ def cuts_through(point: Array, bounds: Array, cells: tuple[int, ...], unit: str)
     ]
 
 
-def peak_of(volume: Array, bounds: Array) -> Array:
-    """The centre of the cell of largest modulus."""
-    first = int(np.argmax([np.nan_to_num(np.abs(slab)).max() for slab in volume]))
-    rest = np.unravel_index(np.argmax(np.nan_to_num(np.abs(volume[first]))), volume.shape[1:])
+def peak_of(volume: Array, bounds: Array, stderr: Array | None = None) -> Array:
+    """The centre of the cell of largest modulus, less its noise."""
+
+    def sizes(slab: int) -> Array:
+        noise = 0 if stderr is None else 2 * stderr[slab]
+        return np.asarray(np.nan_to_num(np.abs(volume[slab]) - noise))
+
+    first = int(np.argmax([sizes(slab).max() for slab in range(len(volume))]))
+    rest = np.unravel_index(np.argmax(sizes(first)), volume.shape[1:])
     return centre_of((first, *map(int, rest)), bounds, volume.shape)
 
 

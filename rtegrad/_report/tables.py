@@ -4,9 +4,8 @@ import itertools
 from typing import Any
 
 import numpy as np
-from rich import box
 from rich.console import Console
-from rich.table import Table
+from rich.table import Column, Table
 from rich.text import Text
 
 from rtegrad._methods.estimate import percent
@@ -121,7 +120,8 @@ def _readings(result: Result, channels: Channels) -> Table:
     columns = [name for name in rows[0] if any(row[name] for row in rows)]
     more = count * frequencies - len(rows)
     caption = f"{more:,} more are in result.npz" if more else None
-    table = Table(*columns, caption=caption, box=box.SIMPLE_HEAD, collapse_padding=True)
+    headers = (Column(name.replace(" (", "\n("), no_wrap=True) for name in columns)
+    table = Table(*headers, caption=caption, box=None)
     for row in rows:
         table.add_row(*(row[name] for name in columns))
     return table
