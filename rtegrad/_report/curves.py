@@ -68,4 +68,4 @@ def _draw_layers(axes: Any, bounds: Array, group: Group, scene: Scene) -> None:
             axes.axvspan(edges[start], edges[end], color=colour, linewidth=0)
     axes.set(ylim=(0, 1), yticks=[])
     for mark in scene.marks:
-        draw_mark(axes, mark, mark.position[0], 0.65 if mark.is_source else 0.35)
+        draw_mark(axes, mark, mark.position[0].clip(*bounds), 0.65 if mark.is_source else 0.35)

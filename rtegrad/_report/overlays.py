@@ -34,6 +34,7 @@ def draw_marks(axes: Any, marks: Sequence[Mark], bounds: Array, cut: Cut) -> Non
     for mark in marks:
         off = (np.abs(mark.position - cut.level) > _NEAR * np.ptp(bounds, axis=1))[hidden].any()
         place = _draw_ring(axes, mark, bounds, cut) if mark.ring else mark.position[cut.shown]
+        place = np.clip(place, *bounds[cut.shown].T)  # a beam may start far outside
         draw_mark(axes, mark, place[0], place[1], faint=bool(off))
 
 

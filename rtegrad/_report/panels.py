@@ -96,7 +96,7 @@ def _image_grid(title: str, bounds: Array, groups: Sequence[Group]) -> tuple[Fig
         most = max(len(group.panels) for group in groups)
         columns = math.ceil(most / math.ceil(most / 4))
         rows = sum(math.ceil(len(group.panels) / columns) for group in groups)
-    width, height = _drawn_sides(bounds) * (2.4 if count > 2 else 3.2)
+    width, height = _drawn_sides(bounds) * (2.25 if groups[0].tissues is None else 3.2)
     bars = len(groups) if rows == 1 else 1
     size = ((max(width, 1.4) + 0.8) * columns + bars + 0.3, (max(height, 1.3) + 0.8) * rows + 0.4)
     figure = new_figure(title, *size)

@@ -29,7 +29,7 @@ def test_every_job_draws_in_every_dimension(tmp_path, dimension):
         rtegrad.optimize: {"sigma", "history", "readings", "fit_0"},
     }
     for job, names in expected.items():
-        result = job(small(dimension, changes), particles=1000, out=tmp_path)
+        result = job(small(dimension, changes), particles=5000, out=tmp_path)
         assert {path.stem for path in result.folder.glob("*.png")} == names
         assert all(map(shows_data, result.folder.glob("*.png")))
 
