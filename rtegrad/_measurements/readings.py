@@ -40,6 +40,8 @@ class Readings(Measurement):
         unread = np.where(self.detectors.in_use, 0, np.nan)[:, None]
         arrays = {"readings": found.value + unread, "readings_stderr": found.stderr + unread}
         arrays["detector_positions"] = self.detectors.positions.copy()
+        arrays["detector_radii"] = self.detectors.radii.copy()
+        arrays["detector_inner_radii"] = self.detectors.inner_radii.copy()
         return arrays | ({"gates": self.gates.copy()} if np.isfinite(self.gates[-1]) else {})
 
     def target_arrays(self, target: Array) -> dict[str, Array]:
