@@ -79,14 +79,19 @@ def summed(results):
     rows = []
     for one in results:
         reading = one.readings[tuple(one.channels[0])]
-        rows.append([reading, *(one.arrays[name][0].reshape(len(reading), -1).sum(1) for name in names)])
+        rows.append(
+            [reading, *(one.arrays[name][0].reshape(len(reading), -1).sum(1) for name in names)]
+        )
     return np.mean(rows, axis=0), np.std(rows, axis=0, ddof=1) / len(rows) ** 0.5
 
 
 def row(name, effort=1.0, runs=8):
     scenario = rtegrad.load(CASES[name]())
     ours, theirs = (
-        [rtegrad.jacobian(scenario, method=method, particles=paths * effort, seed=seed) for seed in range(runs)]
+        [
+            rtegrad.jacobian(scenario, method=method, particles=paths * effort, seed=seed)
+            for seed in range(runs)
+        ]
         for method, paths in (("reciprocal", 4e4), ("coupled", 2e5))
     )
     (found, error), (known, other_error) = summed(ours), summed(theirs)
@@ -104,7 +109,12 @@ def row(name, effort=1.0, runs=8):
 
 
 if __name__ == "__main__":
-    print("| Case | Reading, % | Sum in absorption, % | Sum in sigma, % | Absorption map, % | Warns |")
+    print(
+        "| Case | Reading, % | Sum in absorption, % | Sum in sigma, % | Absorption map, % | Warns |"
+    )
     print("| --- " * 6 + "|")
     for case in sys.argv[2:] or CASES:
-        print("| " + " | ".join(row(case, float(sys.argv[1]) if sys.argv[1:] else 1)) + " |", flush=True)
+        print(
+            "| " + " | ".join(row(case, float(sys.argv[1]) if sys.argv[1:] else 1)) + " |",
+            flush=True,
+        )

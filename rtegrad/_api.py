@@ -20,7 +20,9 @@ from rtegrad._results.folder import as_path, read_result, write_scenario
 from rtegrad._results.result import Result
 from rtegrad._sampling.machine import available_cores
 from rtegrad._scenario.loading import load
+from rtegrad._scenario.scenario import Scenario
 from rtegrad._studies import single
+from rtegrad._studies.simulated import forward_model
 
 _DEFAULT_COUNTS = (1000, 3162, 10_000, 31_623, 100_000, 316_228, 1_000_000)
 
@@ -53,9 +55,7 @@ def jacobian(scenario: ScenarioLike, **options: Unpack[Options]) -> Result:
     """
     from rtegrad._studies import jacobian as study
 
-    loaded = with_options(scenario, options)
-    if not loaded._names_method:
-        loaded = load(loaded, {"solver.method": study.default_method(loaded)})
+    loaded = _for_jacobian(with_options(scenario, options))
     return carry_out(loaded, options, lambda request, _: study.jacobian(loaded, request))
 
 
@@ -133,14 +133,19 @@ def optimize(
     return carry_out(loaded, options, job, resumed)
 
 
-def check(scenario: ScenarioLike, **options: Unpack[Options]) -> int:
-    """Refuse what a run would refuse, without running. Returns the memory it needs, in bytes."""
+def check(scenario: ScenarioLike, *, jacobian: bool = False, **options: Unpack[Options]) -> int:
+    """Refuse what a run would refuse, without running. Returns the memory it needs, in bytes.
+
+    With `jacobian`, it checks that job instead.
+    """
     from rtegrad._studies.optimize import inverse_problem
 
     loaded = with_options(scenario, options)
     wants_gradient = any(one.has_objective for one in loaded._problem.experiments)
     threads = options.get("threads") or available_cores()
     with located(loaded):
+        if jacobian:
+            return forward_model(_for_jacobian(loaded)).check_jacobian(threads)
         inverse = inverse_problem(loaded, {})
         inverse.model.check(wants_gradient, threads)
         if inverse.search.method:
@@ -157,6 +162,12 @@ def plot(folder: str | os.PathLike[str]) -> list[Path]:
     """Draw a stored result's figures again, and return their files."""
     result = read_result(folder)
     return draw(result, Path(result.summary["folder"]))
+
+
+def _for_jacobian(scenario: Scenario) -> Scenario:
+    if scenario._names_method or forward_model(scenario).using(method="reciprocal").refusal(False):
+        return scenario
+    return load(scenario, {"solver.method": "reciprocal"})
 
 
 def _method_names(methods: Iterable[str] | None, options: Options) -> list[str] | None:

@@ -120,11 +120,17 @@ def convergence(
 
 @app.command()
 @taking(SCENARIO_OPTIONS)
-def check(scenario: Source, **options: Any) -> None:
+def check(
+    scenario: Source,
+    jacobian: Annotated[
+        bool, typer.Option("--jacobian", help="Check it for that command.")
+    ] = False,
+    **options: Any,
+) -> None:
     """Validate a scenario, and print it resolved with the memory that it needs."""
     with _errors_as_messages():
         loaded = _load(scenario, options)
-        needed = rtegrad.check(loaded, threads=options["threads"])
+        needed = rtegrad.check(loaded, jacobian=jacobian, threads=options["threads"])
         print(loaded.to_yaml(), end="")
         for note in loaded.notes:
             print(f"# Note: {note}")

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from rtegrad._report.captions import gradient_label
 from rtegrad._report.fields import Figures, LeftOut
+from rtegrad._report.jacobian_figures import jacobian_figures
 from rtegrad._report.medium_figures import medium_figures
 from rtegrad._report.optimize_figures import optimization_figures
 from rtegrad._report.single_figures import single_figures
@@ -19,6 +20,7 @@ __all__ = ["draw_convergence", "draw_figures", "figures_of", "gradient_label", "
 _BY_COMMAND = {
     "compare": comparison_figures,
     "convergence": convergence_figures,
+    "jacobian": jacobian_figures,
     "optimize": optimization_figures,
 }
 

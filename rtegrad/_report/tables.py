@@ -63,6 +63,11 @@ def _facts(result: Result) -> Table:
         if f"{coefficient}_error" in summary:
             error = percent(summary[f"{coefficient}_error"])
             rows[f"|{coefficient} - truth|"] = f"{error} of the start's"
+    if "channels" in result.arrays:
+        rows["channels"] = str(len(result.channels))
+        for coefficient, name in (("absorption", ""), ("sigma", "_sigma")):
+            error = percent(summary[f"relative_stderr{name}"])
+            rows[f"dR/d{coefficient}, median relative noise"] = error
     if "balance" in summary:
         rows[f"relative noise of the {_measured(result)}"] = percent(summary["relative_stderr"])
         balance = dict(summary["balance"])

@@ -15,14 +15,6 @@ from rtegrad._scenario.scenario import Scenario
 from rtegrad._studies.simulated import forward_model
 
 
-def default_method(scenario: Scenario) -> str:
-    return (
-        "coupled"
-        if forward_model(scenario).using(method="reciprocal").refusal(False)
-        else "reciprocal"
-    )
-
-
 def jacobian(scenario: Scenario, request: Request) -> Result:
     stopwatch, model = Stopwatch(request), forward_model(scenario)
     try:

@@ -16,7 +16,9 @@ from rtegrad._model.statistics import Measured
 
 _NOISIEST = 0.25  # of a reading, beyond which so few families carry it that its error is not known
 _FEWEST_HITS = 20
-_READING_SHARE = 0.3  # of a Jacobian's tolerance, for midway readings: they are cheap, and divide it
+_READING_SHARE = (
+    0.3  # of a Jacobian's tolerance, for midway readings: they are cheap, and divide it
+)
 
 
 class Assembly:

@@ -86,7 +86,7 @@ def _reads_detectors(problem: Problem) -> bool:
 def _by_fields(problem: Problem, solver: Solver, request: Request) -> Estimate:
     deadline = time.monotonic() + (solver.max_seconds or math.inf)
     coarsen = (solver.coarsen or 1) if request.jacobian else 1
-    steering = Progress(solver.method, 0, 1, "steering")
+    steering = Progress(solver.method, 0, 1, "pilot")
     plan = build_plan(
         problem, solver, coarsen, request.executor, lambda _: request.report(steering)
     )
