@@ -43,6 +43,7 @@ def _result(scenario: Scenario, found: Estimate, stopwatch: Stopwatch) -> Result
             blocks = np.arange(len(centres)) // coarsen
             arrays[f"jacobian_{axis}"] = np.bincount(blocks, centres) / np.bincount(blocks)
     summary = {
+        "channel_count": len(found.jacobian),
         "coarsen": coarsen,
         "relative_stderr": found.judged[0].relative_error,
         "relative_stderr_sigma": float(

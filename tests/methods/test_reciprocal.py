@@ -125,8 +125,8 @@ def test_the_scattering_jacobian_gives_a_finite_difference(method):
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
-def test_scaling_all_lengths_ties_the_two_jacobians_to_the_reading(dimension):
-    """In a slab under wide light, only optical depths matter. So the derivatives give a known one."""
+def test_the_two_jacobians_give_the_change_of_transmittance(dimension):
+    """Through a slab under wide light, against a difference of two media that are scaled alike."""
     cells = [1] * (dimension - 1) + [20]
     position = [0.5] * (dimension - 1)
     scenario = {
