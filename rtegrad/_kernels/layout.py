@@ -10,6 +10,7 @@ from rtegrad._model.medium import Medium
 from rtegrad._model.problem import Problem
 
 _WIDEST_CLEARANCE = 16  # cells
+_BLOCK = 2**16  # cells compared at once, so that no whole grid is copied
 _DENSE_CELL = 2.0  # mean free paths
 _DENSE_TISSUE_CELL = 0.5  # likewise, where each piece of a flight costs more
 
@@ -61,13 +62,20 @@ def _tissue(problem: Problem, absorption: Array) -> Tissue:
 def _materials(medium: Medium, varying: list[Array]) -> tuple[Array, Array]:
     """Each cell's row of the table, and a cell of each row. Few rows stay in the cache."""
     size = medium.sigma.size
-    labels = np.zeros(size, np.int32) if medium.labels is None else medium.labels.astype(np.int32)
-    cells, labels = np.arange(size, dtype=np.int32), labels.reshape(-1)
-    if labels.max() < size:
-        examples = np.zeros(labels.max() + 1, np.int32)
-        examples[labels] = cells
-        if all(np.array_equal(one.flat[examples][labels], one.reshape(-1)) for one in varying):
+    labels = np.zeros(size, np.uint8) if medium.labels is None else medium.labels.reshape(-1)
+    if (highest := int(labels.max())) < size:
+        labels = np.require(labels, np.uint8 if highest < 256 else np.int32, ["C", "W"])
+        blocks = [slice(start, min(start + _BLOCK, size)) for start in range(0, size, _BLOCK)]
+        examples = np.zeros(highest + 1, np.int32)
+        for block in blocks:
+            examples[labels[block]] = np.arange(block.start, block.stop)
+        if all(
+            np.array_equal(one[examples].take(labels[block]), one[block])
+            for one in map(np.ravel, varying)
+            for block in blocks
+        ):
             return labels, examples
+    cells = np.arange(size, dtype=np.int32)
     return cells, cells
 
 

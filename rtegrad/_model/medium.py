@@ -22,6 +22,12 @@ class Medium:
     labels: Array | None = None  # 0 is outside the body, where both coefficients are 0
     tissues: dict[int, str] = field(default_factory=dict)  # their names, by label
 
+    def __post_init__(self) -> None:
+        # MATLAB and NIfTI files are in Fortran's order, which each flat view would have to copy.
+        for name in ("sigma", "absorption", "anisotropy", "index", "labels"):
+            if np.ndim(values := getattr(self, name)) and not values.flags.c_contiguous:
+                object.__setattr__(self, name, np.ascontiguousarray(values))
+
     @property
     def coefficients(self) -> dict[str, Array]:
         """The fields that have a gradient, in the order in which estimates stack them."""

@@ -90,6 +90,9 @@ class Pieces(NamedTuple):
     def at_takeoff(self, amounts, absorbed):
         return amounts
 
+    def takes_whole(self, world, flights):
+        return False
+
     def add_pieces(self, piece, amounts):
         for lane in range(WIDTH):
             self.lengths[lane, pick(piece.cells, lane)] += pick(piece.length, lane)

@@ -8,13 +8,14 @@ sigma = 0 is no special case. It stops where the index changes, so it has one sp
 from typing import Any
 
 from rtegrad._kernels.compiling import inlined
-from rtegrad._kernels.continuous.observers import Piece
+from rtegrad._kernels.continuous.backlog import Flights
 from rtegrad._kernels.continuous.state import (
     COLLIDED,
     FLYING,
     TIME_UP,
     Local,
     Paths,
+    Piece,
 )
 from rtegrad._kernels.simd.lanes import (
     Lanes,
@@ -23,6 +24,7 @@ from rtegrad._kernels.simd.lanes import (
     floor,
     gather,
     lane_bits,
+    prefetch,
     to_index,
     where,
 )
@@ -49,7 +51,8 @@ def fly(
     amounts = observer.at_takeoff(amounts, absorbed)
     if world.uniform:
         flown, outcome = _fly_uniform(world, position, velocity, depth, left, outcome)
-        if observer.sees_cells():
+        flights = Flights(position, velocity, flown, amounts, length)
+        if observer.sees_cells() and not observer.takes_whole(world, flights):
             _show_pieces(world, paths, velocity, flown, outcome == COLLIDED, observer, amounts)
         depth -= world.sigma[0] * flown
         absorbed += world.absorption[0] * flown
@@ -180,7 +183,10 @@ def _cross_cells(
         if world.optics.is_tissue():
             outcome = where(flying & (absolute(found - own) > 0), 2.0 * len(world.axes), outcome)
             flying = outcome == FLYING
-            anisotropy = where(flying, here, anisotropy)
+            if lane_bits(flying & (absolute(here - anisotropy) > 0)):
+                # As a branch, it lets the next turn be drawn without waiting for the loads.
+                prefetch(world.sigma, 0)  # or the compiler would remove the branch
+                anisotropy = where(flying, here, anisotropy)
         piece = where(flying, reach - ahead, 0.0)
         collides = flying & (sigma * piece > depth)
         depth, piece = depth - sigma * piece, where(collides, depth / sigma, piece)

@@ -10,8 +10,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined, with_methods
+from rtegrad._kernels.continuous.backlog import Backlog, Flights
 from rtegrad._kernels.continuous.state import (
     Paths,
+    Piece,
 )
 from rtegrad._kernels.simd.lanes import (
     WIDTH,
@@ -19,7 +21,9 @@ from rtegrad._kernels.simd.lanes import (
     aligned,
     floor,
     lane_bits,
+    load,
     pick,
+    prefetch,
     store,
     where,
 )
@@ -34,20 +38,9 @@ from rtegrad._kernels.world import (
 from rtegrad._model.arrays import Array
 
 SCORE = np.dtype([("length", float), ("collisions", float)])
-_QUEUE = 1024
+_QUEUE = 512
 _SLIGHT = 0.05  # an absorbing depth up to which the series is good to rounding
 _MEAN_SURVIVAL_SERIES = tuple((-1) ** n / math.factorial(n + 1) for n in range(7, -1, -1))
-
-
-class Piece(NamedTuple):
-    """Flights, as far as they stay in one cell."""
-
-    cells: Lanes
-    length: Lanes  # geometric
-    collides: Lanes
-    absorption: Lanes
-    delay: Lanes  # the optical length at its start
-    refractive_index: Lanes
 
 
 @with_methods
@@ -71,6 +64,10 @@ class Unseen(NamedTuple):
         """The amounts for the first piece of a flight."""
         return amounts
 
+    def takes_whole(self, world: World, flights: Flights) -> bool:
+        """Whether it has taken these flights through a uniform medium, to cut them by itself."""
+        return False
+
     def add_pieces(self, piece: Piece, amounts: Lanes) -> Lanes:
         """Returns the amounts for the next piece."""
         return amounts
@@ -78,7 +75,7 @@ class Unseen(NamedTuple):
     def add_mark(self, world: World, paths: Paths, lane: np.uint64, path: np.uint64) -> None:
         return
 
-    def close(self) -> None:
+    def close(self, world: World) -> None:
         return
 
     def add_end(self, world: World, paths: Paths, lane: np.uint64, path: np.uint64) -> None:
@@ -157,14 +154,16 @@ class Deposits(NamedTuple):
         store(self.places, at, places)
         store(self.amounts, at, amounts)
         self.waiting[0] = at + WIDTH
+        for lane in range(WIDTH):
+            prefetch(self.totals, pick(places, lane))
         if at + WIDTH == _QUEUE:
             self.flush()
 
     def flush(self) -> None:
         for first in range(0, self.waiting[0], WIDTH):
+            places, amounts = load(self.places, first), load(self.amounts, first)
             for lane in range(WIDTH):
-                at = np.uint64(first + lane)
-                self.totals[self.places[at]] += self.amounts[at]
+                self.totals[pick(places, lane)] += pick(amounts, lane)
         self.waiting[0] = 0
 
 
@@ -172,12 +171,37 @@ def deposits_into(totals: Array) -> Deposits:
     return Deposits(totals, aligned(_QUEUE).view(np.uint64), aligned(_QUEUE), np.zeros(1, np.int64))
 
 
+@with_methods
+class Unmodulated(NamedTuple):
+    filler: int = 0  # Numba cannot call the methods of an empty tuple
+
+    def add_fluence(
+        self, fluence: Deposits, piece: Piece, unabsorbed: Lanes, mean: Lanes, kept: Lanes
+    ) -> None:
+        """`mean` is the mean survival over the piece, and `kept` that at its end."""
+        fluence.queue(piece.cells, unabsorbed * mean)
+
+
+class Modulated(NamedTuple):
+    wavenumbers: Array
+
+    def add_fluence(
+        self, fluence: Deposits, piece: Piece, unabsorbed: Lanes, mean: Lanes, kept: Lanes
+    ) -> None:
+        for number in range(len(self.wavenumbers)):
+            real, imaginary = _mean_wave(piece, kept, self.wavenumbers[number])
+            at = piece.cells * np.uint64(2 * len(self.wavenumbers)) + np.uint64(2 * number)
+            fluence.queue(at, unabsorbed * real)
+            fluence.queue(at + np.uint64(1), unabsorbed * imaginary)
+
+
 @_observer
 class Tracks(NamedTuple):
     """Adds up the surviving mass times the length in each cell, and keeps the ends and marks."""
 
     fluence: Deposits  # for each cell one total, or two for each wavenumber
-    wavenumbers: Array
+    backlog: Backlog
+    light: Unmodulated | Modulated
     masses: Array
     ends: Arrivals
     spacing: float
@@ -197,6 +221,10 @@ class Tracks(NamedTuple):
     def at_takeoff(self, amounts: Lanes, absorbed: Lanes) -> Lanes:
         return amounts * transmittance(absorbed)
 
+    def takes_whole(self, world: World, flights: Flights) -> bool:
+        self.backlog.postpone(world, flights, self)
+        return True
+
     def add_pieces(self, piece: Piece, amounts: Lanes) -> Lanes:
         if len(self.fluence.totals) == 0:
             return amounts
@@ -206,13 +234,7 @@ class Tracks(NamedTuple):
         if lane_bits(loss > _SLIGHT):
             kept = where(loss > _SLIGHT, transmittance(loss), kept)
             mean = where(loss > _SLIGHT, (1 - kept) / loss, mean)
-        if len(self.wavenumbers) == 0:
-            self.fluence.queue(piece.cells, unabsorbed * mean)
-        for number in range(len(self.wavenumbers)):
-            real, imaginary = _mean_wave(piece, kept, self.wavenumbers[number])
-            at = piece.cells * np.uint64(2 * len(self.wavenumbers)) + np.uint64(2 * number)
-            self.fluence.queue(at, unabsorbed * real)
-            self.fluence.queue(at + np.uint64(1), unabsorbed * imaginary)
+        self.light.add_fluence(self.fluence, piece, unabsorbed, mean, kept)
         return amounts * kept
 
     def add_mark(self, world: World, paths: Paths, lane: np.uint64, path: np.uint64) -> None:
@@ -225,7 +247,8 @@ class Tracks(NamedTuple):
     def add_end(self, world: World, paths: Paths, lane: np.uint64, path: np.uint64) -> None:
         self.ends.add_end(world, paths, lane, path)
 
-    def close(self) -> None:
+    def close(self, world: World) -> None:
+        self.backlog.work_down(world, 0, self)
         self.fluence.flush()
 
 

@@ -8,6 +8,8 @@ is played only at collisions, and so gently that deep readings are still reached
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from rtegrad._kernels.compiling import inlined, with_methods
 from rtegrad._kernels.continuous.state import (
     COLLIDED,
@@ -58,6 +60,10 @@ class Matched(NamedTuple):
         absorption = gather(world.absorption, cells) if world.absorbs else broadcast(0.0)
         return sigma, absorption, broadcast(1.0), broadcast(world.anisotropy)
 
+    def first_index(self) -> float:
+        """That of the first cell."""
+        return 1.0
+
     def set_out(self, world: World, paths: Paths, streams: Lanes, fresh: Lanes) -> Paths:
         """Give the paths that are `fresh` their local state."""
         return paths
@@ -75,7 +81,7 @@ class Matched(NamedTuple):
 
 @with_methods
 class Tissue(NamedTuple):
-    materials: Array  # each cell's row of the table
+    materials: Array  # each cell's row of the table: uint8 if there are few, or else int32
     table: Array  # the four properties; the index of label 0 is minus the outside's
     outside_index: float
     mirrors: tuple[bool, ...]
@@ -86,6 +92,9 @@ class Tissue(NamedTuple):
 
     def properties(self, world: World, cells: Lanes) -> tuple[Lanes, ...]:
         return gather_rows(self.table, self.materials, cells)
+
+    def first_index(self) -> float:
+        return self.table[np.uint64(self.materials[0]), 2]
 
     def set_out(self, world: World, paths: Paths, streams: Lanes, fresh: Lanes) -> Paths:
         position, direction, depth, length, absorbed, outcome, old = paths

@@ -158,7 +158,7 @@ def follow(world: World, particles: Particles, key: np.uint64, order: Array, obs
             if lane_bits(fresh):
                 paths = world.optics.set_out(world, paths, streams, fresh)
         paths, streams = _advance(world, paths, streams, until, observer, amounts)
-    observer.close()
+    observer.close(world)
 
 
 @kernel

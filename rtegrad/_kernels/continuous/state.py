@@ -44,6 +44,17 @@ class Paths(NamedTuple):
     local: Local
 
 
+class Piece(NamedTuple):
+    """Flights, as far as they stay in one cell."""
+
+    cells: Lanes
+    length: Lanes  # geometric
+    collides: Lanes
+    absorption: Lanes
+    delay: Lanes  # the optical length at its start
+    refractive_index: Lanes
+
+
 @inlined
 def starting(position: Vector, direction: Vector, depth: Lanes) -> Paths:
     zero, one = broadcast(0.0), broadcast(1.0)

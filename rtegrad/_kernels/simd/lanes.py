@@ -276,7 +276,7 @@ def add_pair(_: Any, array: Any, offset: Any, first: Any, second: Any) -> Any:
 
 @intrinsic
 def gather_rows(_: Any, table: Any, rows: Any, offsets: Any) -> Any:
-    """The four columns of table[rows[offsets]], for a float64 table and int32 rows."""
+    """The four columns of table[rows[offsets]], for a float64 table and integer rows."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         def shuffled(pair: list[Any], order: list[int]) -> Any:
@@ -303,3 +303,21 @@ def gather_rows(_: Any, table: Any, rows: Any, offsets: Any) -> Any:
         return context.make_tuple(builder, signature.return_type, columns)
 
     return UniTuple(_REALS, 4)(table, rows, offsets), lower
+
+
+@intrinsic
+def permuted(_: Any, values: Any, order: Any) -> Any:
+    """The values of the lanes that `order` names, each of which must be below eight."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = context.get_value_type(values)
+        if "+avx512f" in context.codegen().magic_tuple()[2].split(","):  # LLVM does not find it
+            return _call(builder, "llvm.x86.avx512.permvar.df.512", kind, *arguments)
+        result = kind(ir.Undefined)
+        for lane in map(_INDEX, range(WIDTH)):
+            source = builder.extract_element(arguments[1], lane)
+            entry = builder.extract_element(arguments[0], source)
+            result = builder.insert_element(result, entry, lane)
+        return result
+
+    return values(values, order), lower

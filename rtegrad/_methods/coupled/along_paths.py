@@ -12,7 +12,16 @@ import numpy as np
 
 from rtegrad._kernels import tallies
 from rtegrad._kernels.continuous import paths
-from rtegrad._kernels.continuous.observers import SCORE, Arrivals, Scores, Tracks, deposits_into
+from rtegrad._kernels.continuous.backlog import empty_backlog
+from rtegrad._kernels.continuous.observers import (
+    SCORE,
+    Arrivals,
+    Modulated,
+    Scores,
+    Tracks,
+    Unmodulated,
+    deposits_into,
+)
 from rtegrad._kernels.simd.lanes import WIDTH
 from rtegrad._kernels.world import Ends, Particles, World
 from rtegrad._methods.particles.estimator import NO_PAYOFFS, Estimator
@@ -25,6 +34,7 @@ _MARKS_A_PATH = (4, 1024)  # of typical length: the fewest and the most
 _PIECES_A_MARK = 4  # so that marks cost about as much as the flights
 _MARKS_A_BATCH = 2**16
 _FORKS_A_PATH = 2
+_CHUNK_SECONDS_A_CELL = 2e-6  # of modelled cost: each chunk clears and adds whole grids
 
 
 class _Marks(NamedTuple):
@@ -40,10 +50,12 @@ class AlongPaths(Estimator):
         super().__init__(problem, experiment, world)
         self.thin = np.zeros(0, bool) if thin is None else thin.ravel()
         self.wavenumbers, self.index = problem.wavenumbers, np.ravel(problem.medium.index)
+        self.light = Modulated(self.wavenumbers) if problem.frequencies else Unmodulated()
         mean, typical = problem.medium.mean, problem.typical_length
         pieces = typical * (mean.sigma + 1 / float(self.grid.spacing.min()))
         self.marks_a_path = float(np.clip(pieces / _PIECES_A_MARK, *_MARKS_A_PATH))
         self.spacing = typical * mean.index / self.marks_a_path
+        self.chunk_seconds = _CHUNK_SECONDS_A_CELL * self.grid.size
         self.gradient_cost = 3.0 + 2 * _FORKS_A_PATH * bool(self.thin.any())
 
     def new_sums(self) -> Sums:
@@ -124,9 +136,8 @@ class AlongPaths(Estimator):
             room += -room % WIDTH
             states, owners = Ends.empty(dimension, room, EndParts()), np.empty(room, np.int64)
             marked = (spacing, Arrivals(*states), owners, passed := np.zeros(1, np.int64))
-            observer = Tracks(
-                deposits_into(fluence), self.wavenumbers, particles.masses, Arrivals(*ends), *marked
-            )
+            queues = (deposits_into(fluence), empty_backlog())
+            observer = Tracks(*queues, self.light, particles.masses, Arrivals(*ends), *marked)
             paths.follow(self.world, particles, key, np.arange(count), observer)
             if passed[0] <= room:
                 break

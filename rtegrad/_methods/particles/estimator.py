@@ -31,6 +31,7 @@ class Estimator:
     measures_too = True  # the gradient's particles also measure the forward solution
     misfit_paths = 1.0  # of the misfit's pass, for each of the budget, where no pilot decides
     gradient_cost = 2.0  # of one sample, in forward paths
+    chunk_seconds = 0.0  # the least modelled cost that makes a chunk worth its tallies
 
     def __init__(self, problem: Problem, experiment: Experiment, world: World) -> None:
         self.grid, self.is_steady = problem.grid, problem.is_steady

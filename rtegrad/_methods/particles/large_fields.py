@@ -13,7 +13,8 @@ class RunningField:
     """The mean over independent batches of any sizes, and its error, from two running sums."""
 
     def __init__(self, size: int) -> None:
-        self._totals, self._squares = np.zeros(size), np.zeros(size)
+        # Written at once: masked vector loads from pages never touched are ten times slower.
+        self._totals, self._squares = np.full(size, 0.0), np.full(size, 0.0)
         self._batches = self._count = 0
 
     def add(self, sums: Array, counts: Array) -> None:

@@ -84,8 +84,9 @@ class Rounds:
     def _until_count(self) -> Estimate:
         total = self._solver.particles
         self._run_pilots(total)
-        cells = self._samplers[0].estimator.grid.size  # each round passes over them many times
-        seconds = max(_FIRST_ROUND_SECONDS, _SECONDS_A_CELL * cells)
+        estimator = self._samplers[0].estimator  # each round passes over its cells many times
+        seconds = max(_SECONDS_A_CELL * estimator.grid.size, 8 * estimator.chunk_seconds)
+        seconds = max(seconds, _FIRST_ROUND_SECONDS)
         seconds = min(seconds, (self._solver.max_seconds or math.inf) / 8)
         rounds = math.log2(max(total * self._sample_seconds / seconds, 1))
         for halvings in range(min(math.ceil(rounds), max(total.bit_length() - 10, 0)), -1, -1):

@@ -6,6 +6,8 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from rtegrad._kernels.layout import build_world
 from rtegrad._kernels.world import World
 from rtegrad._methods.estimate import (
@@ -51,9 +53,8 @@ class ParticleMethod(Method):
             replicates = _most_replicates(max(cells, entries))
             each = sum(size * (4 / 3 if size > LARGE_GRID else replicates) for size in shown)
             kept.append(int(8 * (each + replicates * (cells * fields + entries))))
-        return (
-            sum(kept) + 3 * max(kept) + threads * (2**26 + 8 * sum(shown) + 92 * cells * gradient)
-        )
+        working = threads * (2**26 + 8 * sum(shown) + 92 * cells * gradient)
+        return _medium_bytes(problem) + sum(kept) + 3 * max(kept) + working
 
     def estimate(self, problem: Problem, solver: Solver, request: Request) -> Estimate:
         notes = []
@@ -80,6 +81,14 @@ class ParticleMethod(Method):
             return vet(_mean_of_runs(samplers, solver, request, vet))
         except PartialEstimate as partial:
             raise PartialEstimate(partial.stop, vet(partial.estimate)) from None
+
+
+def _medium_bytes(problem: Problem) -> int:
+    """The medium's arrays, the result's copies of its coefficients, and the kernels' tables."""
+    medium = problem.medium
+    varying = sum(np.ndim(one) > 0 for one in (medium.index, medium.anisotropy))
+    tables = 8 if medium.labels is not None or not any(problem.tissue_optics()) else 48
+    return problem.grid.size * (16 * len(medium.coefficients) + 8 * varying + tables)
 
 
 def _mean_of_runs(

@@ -18,7 +18,7 @@ from rtegrad._model import velocity
 from rtegrad._model.arrays import Array, unit_of
 from rtegrad._model.statistics import Measured
 from rtegrad._sampling.allocation import VARIANCE_TALLIES, allocation_from
-from rtegrad._sampling.chunks import Sums, accumulate, even_parts, split
+from rtegrad._sampling.chunks import Sums, accumulate, chunk_seconds, even_parts, split
 from rtegrad._sampling.executor import add_up
 
 Tick = Callable[[float], None]  # hears of finished work, in samples of the budget
@@ -151,6 +151,7 @@ class Sampler:
         allocation = allocation_from(variances, self.estimator.grid)
         common = (self._shared, None if allocation is None else share(allocation))
         seconds = self.estimator.path_seconds * cost
+        seconds /= max(self.estimator.chunk_seconds / chunk_seconds(total * seconds), 1)
         chunks = split((*self._stream, self._passes), total, len(arguments), seconds)
 
         def receive(replicate: int, sums: Sums) -> None:
