@@ -8,6 +8,7 @@ import sys
 PARTS = {
     "baseline": ("against_baseline", "performance.md"),
     "mcx": ("against_mcx", "performance.md"),
+    "tissue": ("against_mcx_tissue", "performance.md"),
     "scaling": ("scaling", "performance.md"),
     "fvm": ("against_fvm", "performance.md"),
     "dask": ("on_dask", "cluster.md"),

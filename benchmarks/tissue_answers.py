@@ -9,6 +9,7 @@ import rtegrad
 from benchmarks.answers import Check
 
 SLAB = {"absorption": 0.1, "sigma": 0.9, "anisotropy": 0.75, "index": 1.4}
+SHELLS = [(0.02, 7, 0.89), (0.004, 0.009, 0.89), (0.02, 9, 0.89), (0.05, 0, 0.89)]
 
 
 def slab_scenario(medium, thickness, cells, margin=0.0):
@@ -76,19 +77,21 @@ def infinite_medium(effort) -> Iterator[Check]:
     The weight is a narrow bell over the radius, whose own bias is below 0.1% at each one.
     """
     exact = {1: 0.207899, 2: 0.084570, 5: 0.0200645, 10: 0.00420923, 20: 0.000370494}
-    for radius, answer in exact.items():
+    counts = (2e5, 1.4e5, 1.1e5, 8e4, 3e4)
+    for (radius, answer), count in zip(exact.items(), counts, strict=True):
+        wall = radius + 25  # so far that it takes less than 0.03% of the fluence
         width = min(0.1 * radius, 0.3)
         shell = f"exp(-((sqrt(x^2 + y^2 + z^2) - {radius})/{width})^2)"
         # Divided by r, and not by r^2, it averages r * fluence, which is nearly straight.
         weight = f"{shell} / sqrt(x^2 + y^2 + z^2 + 1e-12) / {4 * math.pi**1.5 * width * radius}"
         scenario = {
-            "domain": {"bounds": [[-200, 200]] * 3, "cells": 1, "boundary": "vacuum"},
+            "domain": {"bounds": [[-wall, wall]] * 3, "cells": 1, "boundary": "vacuum"},
             "time": "steady",
             "medium": {"absorption": 0.01, "sigma": 10, "anisotropy": 0.9},
             "initial": {"kind": "point", "position": [0, 0, 0]},
             "objective": {"kind": "linear", "weight": weight},
         }
-        result = rtegrad.simulate(scenario, particles=effort * (2e5 if radius < 20 else 1e5))
+        result = rtegrad.simulate(scenario, particles=effort * count)
         found = result.objective, result.objective_stderr
         yield Check("Infinite medium", f"fluence at r = {radius}", answer, *found)
 
@@ -110,8 +113,7 @@ def spherebox():
 
 
 def sphshells():
-    rows = [(0.02, 7, 0.89), (0.004, 0.009, 0.89), (0.02, 9, 0.89), (0.05, 0, 0.89)]
-    return _cube(f"1 + {_ball(25)} + {_ball(23)} + {_ball(10)}", rows, [30, 30.1, 0], index=1.37)
+    return _cube(f"1 + {_ball(25)} + {_ball(23)} + {_ball(10)}", SHELLS, [30, 30.1, 0], index=1.37)
 
 
 def absorbed_share(scenario, particles):

@@ -1,37 +1,65 @@
-"""Regenerates the tables of docs/validation.md: `make validate`. Fails if an answer is missed."""
+"""Regenerates the tables of docs/validation.md: `make validate`. Fails if an answer is missed.
+
+`python -m benchmarks.validation SECTION ...` runs only the sections named.
+"""
+
+import sys
 
 import numpy as np
 
 import rtegrad
-from benchmarks import answers
+from benchmarks import answers, staircase, tissue_answers
 from benchmarks.against_baseline import squared_error
 from benchmarks.baseline import PAPER
 from benchmarks.report import publish, table
 
 SEEDS = 24
+HEADER = ["Case", "Quantity", "Answer", "rtegrad", "Standard error", "Errors apart"]
+
+
+def _judged(check, missed, loosest=0.003):
+    """The check's row. It is missed if it is too far off, or too noisy to tell."""
+    score = (check.value - check.answer) / check.stderr
+    precision = check.stderr / abs(check.answer)
+    if not (abs(score) <= 4 and precision <= loosest):
+        missed.append(f"{check.case}: {check.quantity}")
+    numbers = (f"{check.answer:.6g}", f"{check.value:.6g}", f"{precision:.3%}", f"{score:+.1f}")
+    return [check.case, check.quantity, *numbers]
 
 
 def known_answers(missed):
-    rows = []
-    for case in answers.CASES:
-        for check in case(1):
-            score = (check.value - check.answer) / check.stderr
-            precision = check.stderr / abs(check.answer)
-            if abs(score) > 4 or precision > 0.003:
-                missed.append(f"{check.case}: {check.quantity}")
-            numbers = (
-                f"{check.answer:.6g}",
-                f"{check.value:.6g}",
-                f"{precision:.3%}",
-                f"{score:+.1f}",
-            )
-            rows.append([check.case, check.quantity, *numbers])
+    rows = [_judged(check, missed) for case in answers.CASES for check in case(1)]
     absorbed, stderr = answers.cube60_absorbed(1)
     if not 0.17 <= absorbed < 0.18:
         missed.append("cube60")
     rows.append(["cube60", "absorbed", "17.x%", f"{absorbed:.2%}", f"{stderr / absorbed:.3%}", ""])
-    header = ["Case", "Quantity", "Answer", "rtegrad", "Standard error", "Errors apart"]
-    return table(header, rows)
+    return table(HEADER, rows)
+
+
+def tissue(missed):
+    rows = []
+    efforts = {tissue_answers.fourier_transform: 6}
+    for check in (one for case in tissue_answers.CASES for one in case(efforts.get(case, 1))):
+        is_hard = check.quantity.startswith("d(") or check.quantity == "fluence at r = 20"
+        rows.append(_judged(check, missed, 0.01 if is_hard else 0.003))
+    for case, quantity, answer, value, stderr in tissue_answers.cubes(1):
+        if not abs(value - answer) <= 0.004:  # the answers have noise of their own
+            missed.append(case)
+        rows.append([case, quantity, f"{answer:.1%}", f"{value:.2%}", f"{stderr / answer:.3%}", ""])
+    return table(HEADER, rows)
+
+
+def sphere(missed):
+    """A measurement, with no answer to miss."""
+    smooth = [staircase.smooth_absorbed(sigma) for sigma in staircase.SIGMAS]
+    rows = [["smooth", *(f"{share:.2%} ± {100 * stderr:.2f}" for share, stderr in smooth)]]
+    for cells in staircase.CELLS_ACROSS:
+        row = [cells]
+        for sigma, (exact, _) in zip(staircase.SIGMAS, smooth, strict=True):
+            share, stderr = staircase.labelled_absorbed(sigma, cells)
+            row.append(f"{share:.2%} ± {100 * stderr:.2f} ({share / exact - 1:+.0%})")
+        rows.append(row)
+    return table(["Cells across", *(f"sigma = {sigma}" for sigma in staircase.SIGMAS)], rows)
 
 
 def paper_gradients(missed):
@@ -71,10 +99,18 @@ def reconstructions(missed):
     return table(["Scenario", "Distance from the truth, over the start's", "Time"], rows)
 
 
+SECTIONS = {
+    one.__name__: one for one in (known_answers, tissue, sphere, paper_gradients, reconstructions)
+}
+
+
 def main():
+    if unknown := set(sys.argv[1:]) - set(SECTIONS):
+        choices = ", ".join(SECTIONS)
+        raise SystemExit(f"No such section: {', '.join(unknown)}. Choose from: {choices}.")
     missed = []
-    for section in (known_answers, paper_gradients, reconstructions):
-        publish("validation.md", section.__name__, section(missed))
+    for name in sys.argv[1:] or SECTIONS:
+        publish("validation.md", name, SECTIONS[name](missed))
     if missed:
         raise SystemExit(f"Missed: {'; '.join(missed)}")
 

@@ -136,8 +136,10 @@ class AlongPaths(Estimator):
             room += -room % WIDTH
             states, owners = Ends.empty(dimension, room, EndParts()), np.empty(room, np.int64)
             marked = (spacing, Arrivals(*states), owners, passed := np.zeros(1, np.int64))
-            queues = (deposits_into(fluence), empty_backlog())
-            observer = Tracks(*queues, self.light, particles.masses, Arrivals(*ends), *marked)
+            tally, backlog = deposits_into(fluence), empty_backlog()
+            observer = Tracks(
+                tally, backlog, self.light, particles.masses, Arrivals(*ends), *marked
+            )
             paths.follow(self.world, particles, key, np.arange(count), observer)
             if passed[0] <= room:
                 break
