@@ -129,8 +129,7 @@ def whole_probe(path):
             "Peak MB",
         ],
         [
-            [
-                "16 sources and 16 detectors on colin27",
+            ["colin27",
                 summary["channel_count"],
                 noise,
                 f"{done.seconds:.0f}",

@@ -36,6 +36,7 @@ class Sample(Protocol):
 
     samples: int
     cells: int  # each round passes over them many times
+    chunk_seconds: float  # the least modelled cost that makes a chunk worth its tallies
 
     @property
     def sample_seconds(self) -> float:
@@ -104,8 +105,8 @@ class Rounds:
     def _until_count(self) -> Estimate:
         total = self._solver.particles
         self._run_pilots(total)
-        cells = self._samplers[0].cells
-        seconds = max(_FIRST_ROUND_SECONDS, _SECONDS_A_CELL * cells)
+        first = self._samplers[0]
+        seconds = max(_FIRST_ROUND_SECONDS, _SECONDS_A_CELL * first.cells, 8 * first.chunk_seconds)
         seconds = min(seconds, (self._solver.max_seconds or math.inf) / 8)
         rounds = math.log2(max(total * self._sample_seconds / seconds, 1))
         for halvings in range(min(math.ceil(rounds), max(total.bit_length() - 10, 0)), -1, -1):

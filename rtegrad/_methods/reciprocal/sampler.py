@@ -54,6 +54,7 @@ class JointSampler:
         }
         self.samples, self.doubtful = 0, False
         self.cells = max(len(one.kept) for one in plan.optodes) * plan.stage.clock.columns
+        self.chunk_seconds = 0.0
 
     @property
     def sample_seconds(self) -> float:
