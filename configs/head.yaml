@@ -22,7 +22,7 @@ objective:
   kind: detectors
   detectors:
     - {position: [-19, 1, 77.7], radius: 3}
-    - {position: [-1, 11, 79.2], radius: 3}
+    - {position: [-1, 11, 79.5], radius: 3}
     - {position: [1, -15, 78.6], radius: 3}
     - {position: [19, 1, 77.7], radius: 3}
 solver: {particles: 5e5}

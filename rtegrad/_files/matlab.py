@@ -27,7 +27,8 @@ def read_matlab(path: Path, key: str | None, layout: Layout) -> Array:
     except InputError:
         raise
     except Exception as error:  # SciPy and HDF5 have many errors of their own
-        raise InputError("the file is damaged, or is not a MATLAB file. Save it again.") from error
+        message = "the file is damaged, or is not a MATLAB file. Save it again with -v7 or -v7.3."
+        raise InputError(message) from error
 
 
 def _chosen(arrays: dict[str, Any], key: str | None, layout: Layout) -> Array:
@@ -44,7 +45,7 @@ def _chosen(arrays: dict[str, Any], key: str | None, layout: Layout) -> Array:
     padded = (*shape, *[1] * (len(layout.shape) - len(shape)))  # MATLAB drops trailing ones
     shape = layout.require(padded, np.dtype(complex) if paired else array.dtype)
     values = array[()].T if stored else array
-    return (values["real"] + 1j * values["imag"] if paired else values).reshape(shape)
+    return (values["real"] + 1j * values["imag"] if paired else values).reshape(shape).copy()
 
 
 def _old_arrays(path: Path) -> dict[str, Any]:
@@ -56,7 +57,7 @@ def _old_arrays(path: Path) -> dict[str, Any]:
             pending += [(f"{name}.{field}", value[field].item()) for field in value.dtype.names]
         elif isinstance(value, np.ndarray) and value.dtype.kind in "biufc" and name[0] != "_":
             arrays[name] = value
-    return arrays
+    return {name: value for name, value in arrays.items() if value.size}
 
 
 def _hdf5_arrays(file: Any) -> dict[str, Any]:
@@ -66,7 +67,9 @@ def _hdf5_arrays(file: Any) -> dict[str, Any]:
         kind = item.attrs.get("MATLAB_class", b"double")
         numeric = (kind.decode() if isinstance(kind, bytes) else kind).startswith(_NUMERIC)
         sparse = "MATLAB_sparse" in item.parent.attrs
-        if hasattr(item, "dtype") and numeric and not sparse and not name.startswith("#"):
+        # An empty array is stored as its shape, and a struct array's field as references.
+        full = hasattr(item, "dtype") and not (item.dtype.hasobject or "MATLAB_empty" in item.attrs)
+        if full and numeric and not sparse and not name.startswith("#"):
             arrays[name.replace("/", ".")] = item
 
     file.visititems(note)

@@ -1,6 +1,7 @@
 """Reads NIfTI volumes, turned so that their axes run along x, y and z (right, front and up)."""
 
 import contextlib
+import gzip
 import logging
 import warnings
 from collections.abc import Iterator
@@ -10,11 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtegrad._errors import InputError
+from rtegrad._files.text import unreadable
 from rtegrad._input import limits
 from rtegrad._input.value_checks import Layout
 from rtegrad._model.arrays import Array
 
 SUFFIXES = (".nii", ".nii.gz")
+_GZIP = b"\x1f\x8b"
+_SECOND_VERSION = ((540).to_bytes(4, "little"), (540).to_bytes(4, "big"))  # its header's size
 _METRES = {1: 1.0, 2: 1e-3, 3: 1e-6}  # by the header's code; a file with none is in millimetres
 
 
@@ -26,12 +30,12 @@ class Geometry(NamedTuple):
 
 
 def read_geometry(path: Path) -> Geometry:
-    with _opened(path) as image:
+    with _opened(path) as (image, _):
         return _geometry(image)[0]
 
 
 def read_volume(path: Path, layout: Layout) -> tuple[Array, Geometry]:
-    with _opened(path) as image:
+    with _opened(path) as (image, file):
         from nibabel.orientations import apply_orientation
 
         geometry, turn = _geometry(image)
@@ -39,18 +43,26 @@ def read_volume(path: Path, layout: Layout) -> tuple[Array, Geometry]:
         cells = layout.shape if flat == tuple(n for n in layout.shape if n > 1) else geometry.cells
         layout.require(cells, image.get_data_dtype())
         values = np.asanyarray(image.dataobj).reshape((*image.shape, 1, 1)[:3])
+        while file.read(2**20):  # gzip checks its sum only at the end
+            pass
         return np.ascontiguousarray(apply_orientation(values, turn)).reshape(cells), geometry
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
+    """The image and its file. The contents, not the name, say whether it is compressed."""
     import nibabel
 
     logger = logging.getLogger("nibabel.global")
     was_disabled, logger.disabled = logger.disabled, True
     try:
-        with warnings.catch_warnings(action="ignore"):
-            yield nibabel.load(path, mmap=False)
+        with path.open("rb") as stored, warnings.catch_warnings(action="ignore"):
+            file: Any = gzip.GzipFile(fileobj=stored) if stored.peek(2)[:2] == _GZIP else stored
+            kind = nibabel.Nifti2Image if file.read(4) in _SECOND_VERSION else nibabel.Nifti1Image
+            file.seek(0)
+            yield kind.from_file_map(kind.make_file_map({"image": file}), mmap=False), file
+    except PermissionError as error:
+        raise unreadable(error) from None
     except InputError:
         raise
     except Exception as error:  # nibabel, gzip and NumPy each have errors of their own

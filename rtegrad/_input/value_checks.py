@@ -39,10 +39,13 @@ class Layout:
     axes: tuple[str, ...]  # x, y and z, or detector and gate
     bounds: tuple[tuple[float, float], ...] | None = None  # where the axes are in space
     bins: int | None = None  # the length of an optional last axis
-    complex: bool = False
+    complex: bool = False  # the last of its shapes then holds real and imaginary parts
+    frequencies: int | None = None  # the length of an optional first axis, of complex fields
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
+        if self.frequencies:
+            return [self.shape, (self.frequencies, *self.shape), (self.frequencies, *self.shape, 2)]
         return [self.shape] if self.bins is None else [self.shape, (*self.shape, self.bins)]
 
     @property
@@ -50,6 +53,8 @@ class Layout:
         indices = ", ".join(f"i{axis}" if self.bounds else axis for axis in self.axes)
         binned = f", or {self.shapes[-1]} with the velocity bins last" if self.bins else ""
         binned = ", of complex numbers" if self.complex else binned
+        if self.frequencies:
+            binned = f", or {self.shapes[1]} with the frequencies first"
         return f"Expected shape {self.shape}, indexed [{indices}]{binned}."
 
     def match(self, found: tuple[int, ...]) -> tuple[int, ...] | None:

@@ -107,11 +107,11 @@ class InverseProblem:
 
     def penalty(self, variables: Array) -> tuple[float, Array]:
         """The weighted penalty, and its gradient in the fields."""
-        search, grid = self.search, self.problem.grid
+        search, grid, body = self.search, self.problem.grid, self.problem.medium.body
         if search.weight == 0:
             return 0.0, np.zeros_like(variables)
         each = zip(variables * self._sizes, self._start, self._sizes.ravel().tolist(), strict=True)
-        terms = [penalty(search.regularization, *unknown, grid) for unknown in each]
+        terms = [penalty(search.regularization, *unknown, grid, body) for unknown in each]
         values, gradients = zip(*terms, strict=True)
         return search.weight * sum(values), search.weight * np.array(gradients)
 

@@ -9,11 +9,13 @@ _TV_SMOOTHING = 0.01  # of the typical value, across one cell
 
 
 def penalty(
-    kind: str, values: Array, start: Array, typical: float, grid: Grid
+    kind: str, values: Array, start: Array, typical: float, grid: Grid, body: Array | None = None
 ) -> tuple[float, Array]:
+    """Cells outside the `body` have no part in it."""
     if kind == "l2":
-        return grid.cell_volume * dot(values - start, values - start) / 2, values - start
-    slopes = np.array([_slope(values, grid, axis) for axis in range(grid.dimension)])
+        change = values - start if body is None else (values - start) * body
+        return grid.cell_volume * dot(change, change) / 2, change
+    slopes = np.array([_slope(values, grid, axis, body) for axis in range(grid.dimension)])
     squares = np.sum(slopes**2, axis=0)
     if kind == "h1":
         density = squares / 2
@@ -27,9 +29,9 @@ def penalty(
     return grid.cell_volume * float(density.sum()), gradient
 
 
-def _slope(values: Array, grid: Grid, axis: int) -> Array:
-    """The difference to the next cell. There is none across a vacuum face."""
+def _slope(values: Array, grid: Grid, axis: int, body: Array | None) -> Array:
+    """The difference to the next cell. There is none across the surface."""
     slope = (np.roll(values, -1, axis) - values) / grid.spacing[axis]
     if not grid.periodic[axis]:
         np.moveaxis(slope, axis, 0)[-1] = 0
-    return slope
+    return slope if body is None else slope * (body & np.roll(body, -1, axis))

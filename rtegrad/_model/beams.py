@@ -7,7 +7,7 @@ import numpy as np
 
 from rtegrad._model import velocity
 from rtegrad._model.arrays import Array
-from rtegrad._model.grid import Grid
+from rtegrad._model.grid import FACE_TOLERANCE, Grid
 from rtegrad._model.sources import BeamSource
 from rtegrad._model.surface import Surface
 
@@ -23,14 +23,19 @@ class Rays(NamedTuple):
 def spot_axes(beam: BeamSource, grid: Grid) -> Array:
     """Semi-axes of the spot, as the columns of a (dimension, dimension - 1) array."""
     direction = np.array(beam.direction)
-    across = _across(direction) * np.array(beam.size or beam.width) / 2
-    entries = [
+    ends = [(*divmod(face, 2), grid.bounds[face // 2][face % 2]) for face in grid.open_faces]
+    slants = [(abs(direction[axis]), -axis) for axis in range(grid.dimension)]
+    entries = [axis for axis, _, end in ends if beam.position[axis] == end and direction[axis]]
+    faced = [
         axis
-        for axis, (bounds, periodic) in enumerate(zip(grid.bounds, grid.periodic, strict=True))
-        if not periodic and beam.position[axis] in bounds and direction[axis] != 0
+        for axis, side, end in ends
+        if (beam.position[axis] - end) * (2 * side - 1) >= 0 > direction[axis] * (2 * side - 1)
     ]
+    # A rectangle's sides follow the face that it lights, however steep the beam.
+    normal = max(faced, key=slants.__getitem__) if beam.size and faced else None
+    across = _across(direction, normal) * np.array(beam.size or beam.width) / 2
     if entries and beam.entry != "outside":
-        entry = max(entries, key=lambda axis: abs(direction[axis]))
+        entry = max(entries, key=slants.__getitem__)
         across -= np.outer(direction / direction[entry], across[entry])
         across[entry] = 0
     return across
@@ -79,7 +84,8 @@ def enter(beam: BeamSource, surface: Surface, points: Array, directions: Array) 
     flown, axes = surface.distances(points, directions, leaving=False)
     hits = np.isfinite(flown) | ~external
     flown = np.where(hits & external, flown, 0)
-    points = surface.wrapped(points + directions * flown)
+    points, directions = _folded(points + directions * flown, directions.copy(), surface.grid)
+    points = surface.wrapped(points)
     crosses, rays = external & hits & (axes >= 0), np.arange(count)
     index = np.broadcast_to(medium.index, surface.grid.cells)[surface.cells(points, directions)]
     ratio = np.where(crosses, medium.outside_index / index, 1)
@@ -100,9 +106,10 @@ def fresnel(ratio: Array, cosine: Array) -> tuple[Array, Array]:
     return (across**2 + within**2) / 2, refracted
 
 
-def _across(direction: Array) -> Array:
-    """Unit columns across the direction, as near as may be to the axes that it is not along."""
-    others = np.delete(np.eye(len(direction)), np.abs(direction).argmax(), axis=1)
+def _across(direction: Array, normal: int | None = None) -> Array:
+    """Unit columns across the direction, as near as may be to the axes other than `normal`."""
+    normal = int(np.abs(direction).argmax()) if normal is None else normal
+    others = np.delete(np.eye(len(direction)), normal, axis=1)
     return np.linalg.qr(np.column_stack([direction, others]))[0][:, 1:]
 
 
@@ -113,11 +120,18 @@ def _on_disc(dimension: int, count: int, random: np.random.Generator) -> Array:
 
 
 def _folded(points: Array, directions: Array, grid: Grid) -> tuple[Array, Array]:
-    """The rays, with those that start beyond a mirror replaced by their images."""
-    for _ in range(8 * bool(grid.mirrors)):
-        for axis, side in (divmod(face, 2) for face in grid.mirrors):
-            wall = grid.bounds[axis][side]
-            beyond = (points[axis] - wall) * (2 * side - 1) > 0
-            points[axis, beyond] = 2 * wall - points[axis, beyond]
-            directions[axis, beyond] *= -1
+    """The rays, with those beyond a mirror, or heading through it, replaced by their images."""
+    for axis, side in (divmod(face, 2) for face in grid.mirrors):
+        if not side and 2 * axis + 1 in grid.mirrors:  # facing mirrors repeat twice the box
+            low = grid.low[axis]
+            points[axis] = low + (points[axis] - low) % (2 * grid.extent[axis])
+        wall, outward = grid.bounds[axis][side], 2 * side - 1
+        height = (points[axis] - wall) * outward / grid.spacing[axis]
+        beyond = height > FACE_TOLERANCE
+        points[axis, beyond] = 2 * wall - points[axis, beyond]
+        directions[axis, beyond] *= -1
+    for axis, side in (divmod(face, 2) for face in grid.mirrors):
+        on_wall = np.abs(points[axis] - grid.bounds[axis][side]) / grid.spacing[axis]
+        touches = on_wall <= FACE_TOLERANCE
+        directions[axis, touches] = np.abs(directions[axis, touches]) * (1 - 2 * side)
     return points, directions

@@ -21,7 +21,10 @@ class SurfacePoint(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """Points and directions are shaped (dimension, n). A point is in the cell that it heads for."""
+    """Points and directions are shaped (dimension, n). A point is in the cell that it heads for.
+
+    Beyond a mirror lies the body's image, so a ray may be followed straight through it.
+    """
 
     grid: Grid
     medium: Medium
@@ -47,17 +50,17 @@ class Surface:
         grid, counts = self.grid, np.array(self.grid.cells)[:, None]
         place = (points - grid.low[:, None]) / grid.spacing[:, None]
         pace = directions / grid.spacing[:, None]
-        flown, walled = np.zeros(points.shape[1]), ~np.array(grid.periodic)[:, None]
+        flown, (first, last) = np.zeros(points.shape[1]), self._limits
         rays = np.arange(points.shape[1])
         with np.errstate(divide="ignore", invalid="ignore"):
             for _ in range(4 * int(counts.sum())):  # enough, but for a ray that only circles
                 at, speed = place[:, rays] + pace[:, rays] * flown[rays], pace[:, rays]
                 indices = self._indices_at(at, speed)
-                before, past = walled & (indices < 0), walled & (indices >= counts)
+                before, past = indices < first, indices >= last
                 going = self._holds(indices) == leaving
                 lost = going & ((before & (speed <= 0)) | (past & (speed >= 0))).any(axis=0)
                 flown[rays[lost]] = np.inf
-                faces = np.where(before, 0, np.where(past, counts, indices + (speed > 0)))
+                faces = np.where(before, first, np.where(past, last, indices + (speed > 0)))
                 steps = np.where(speed == 0, np.inf, (faces - at) / speed)
                 to_box = np.where(before | past, steps, 0).max(axis=0)
                 going &= ~lost
@@ -82,11 +85,32 @@ class Surface:
         face = int(distances.argmin())
         inward = normals[face]
         if not on_box[face]:
-            apart = ((low + high) / 2 - images - (points[face] - images[face])) / grid.spacing
-            squares = np.sum(apart**2, axis=1) / _SMOOTHING**2
-            weights = np.exp(-squares) * (squares < 4) * (normals @ inward >= 0) * ~on_box
-            inward = weights @ normals / grid.spacing
+            apart = (low + high) / 2 - turns * grid.extent - (points - images)[face] - position
+            inward = self._smoothed(points[face], inward, apart[~on_box], normals[~on_box])
         return SurfacePoint(points[face], inward / np.linalg.norm(inward), float(distances[face]))
+
+    def _smoothed(self, point: Array, inward: Array, apart: Array, normals: Array) -> Array:
+        """The weighted sum of the normals of faces that are this far `apart` from a point."""
+        grid = self.grid
+        near = (np.abs(apart) < 2 * _SMOOTHING * grid.spacing).all(axis=1)
+        apart, normals = apart[near], normals[near]
+        for axis, side in (divmod(face, 2) for face in grid.mirrors):
+            unit = np.eye(grid.dimension)[axis]
+            images = apart * (1 - 2 * unit) + 2 * unit * (grid.bounds[axis][side] - point[axis])
+            apart = np.concatenate([apart, images])
+            normals = np.concatenate([normals, normals * (1 - 2 * unit)])
+        squares = np.sum((apart / grid.spacing) ** 2, axis=1) / _SMOOTHING**2
+        weights = np.exp(-squares) * (squares < 4) * (normals @ inward >= 0)
+        return weights @ normals / grid.spacing
+
+    @cached_property
+    def _limits(self) -> tuple[Array, Array]:
+        """The cell numbers at which the box and its images begin and end, as columns."""
+        grid, counts = self.grid, np.array(self.grid.cells, dtype=float)
+        low, high = np.isin(np.arange(2 * grid.dimension), grid.mirrors).reshape(-1, 2).T
+        endless = np.array(grid.periodic) | (low & high)
+        first, last = -counts * low, counts * (1 + high)
+        return np.where(endless, -np.inf, first)[:, None], np.where(endless, np.inf, last)[:, None]
 
     @cached_property
     def _faces(self) -> tuple[Array, Array, Array, Array]:
@@ -125,17 +149,18 @@ class Surface:
 
     def _indices_at(self, place: Array, directions: Array) -> Array:
         indices = np.floor(place + np.where(directions < 0, -FACE_TOLERANCE, FACE_TOLERANCE))
-        counts = np.array(self.grid.cells)[:, None]
-        along_top = (directions == 0) & (np.abs(place - counts) < FACE_TOLERANCE)
-        return indices - (along_top & ~np.array(self.grid.periodic)[:, None])
+        return indices - ((directions == 0) & (np.abs(place - self._limits[1]) < FACE_TOLERANCE))
 
     def _clipped(self, indices: Array) -> tuple[Array, ...]:
-        axes = zip(indices, self.grid.cells, self.grid.periodic, strict=True)
-        return tuple(
-            (row % n if wraps else row.clip(0, n - 1)).astype(int) for row, n, wraps in axes
-        )
+        first, last = self._limits
+        rows = np.clip(indices, first, last - 1).astype(int)
+        for axis, count in enumerate(self.grid.cells):
+            if self.grid.periodic[axis]:
+                rows[axis] %= count
+            elif last[axis] - first[axis] > count:
+                rows[axis] = np.minimum(rows[axis] % (2 * count), (-1 - rows[axis]) % (2 * count))
+        return tuple(rows)
 
     def _holds(self, indices: Array) -> Array:
-        in_box = (indices >= 0) & (indices < np.array(self.grid.cells)[:, None])
-        held = (in_box | np.array(self.grid.periodic)[:, None]).all(axis=0)
+        held = np.asarray(((indices >= self._limits[0]) & (indices < self._limits[1])).all(axis=0))
         return held if self.medium.body is None else held & self.medium.body[self._clipped(indices)]

@@ -14,7 +14,7 @@ from rtegrad._input import limits
 from rtegrad._input.spelling import nearest, shown
 from rtegrad._scenario.build.context import Context
 from rtegrad._scenario.build.problem import build
-from rtegrad._scenario.build.volume_domain import with_volume_domain
+from rtegrad._scenario.build.volume_domain import validated
 from rtegrad._scenario.bundled import bundled_names, bundled_path
 from rtegrad._scenario.read.document import Document
 from rtegrad._scenario.read.overrides import parse_override, with_overrides
@@ -23,7 +23,6 @@ from rtegrad._scenario.read.report import Fault, Report
 from rtegrad._scenario.read.yaml_input import Unreadable, parse_yaml
 from rtegrad._scenario.resolved import SCENARIO_FILE, averaged_keys
 from rtegrad._scenario.scenario import Scenario
-from rtegrad._scenario.schema.keys import Root
 
 __all__ = ["Scenario", "load", "parse_override"]
 
@@ -68,9 +67,8 @@ def load(
         document = _read(_find(os.fsdecode(source)), faults)
     else:
         raise InputError(f"{shown(source)} is not a scenario. Give a path, a name or a dict.")
-    document = with_volume_domain(with_overrides(document, overrides or {}, faults))
+    document, root = validated(with_overrides(document, overrides or {}, faults), faults)
     report = Report(document, faults)
-    root = Root.model_validate(document.tree)
     root.report_faults(report)
     context = Context(document, root, report, inherited)
     with np.errstate(all="ignore"):

@@ -61,7 +61,7 @@ def against_step(
         study.notes.append("coupled has no time step, so this is the stepped solver of pdto.")
     final = scenario._problem.final_time
     if scenario._problem.is_steady:
-        raise InputError("--dt (steps): steady light has no time step. Use --N.")
+        raise InputError("--dt (steps): only a pulse has a time step. Use --N.")
     counts = list(dict.fromkeys(max(math.ceil(final / step - 1e-9), 1) for step in steps))
     if max(counts) > 10**8:
         raise InputError(f"dt: {min(steps):g} needs more than 1e8 steps. Use a longer step.")

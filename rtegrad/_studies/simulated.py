@@ -16,7 +16,7 @@ from rtegrad._methods.forward_model import ForwardModel
 from rtegrad._methods.particles.estimator import modelled_path_seconds
 from rtegrad._model.arrays import Array
 from rtegrad._model.medium import Medium
-from rtegrad._model.statistics import Measured
+from rtegrad._model.statistics import Measured, as_complex
 from rtegrad._sampling import purposes
 from rtegrad._scenario.scenario import Scenario
 
@@ -85,9 +85,11 @@ def simulated_data(scenario: Scenario, request: Request) -> Data:
         targets[number] = clean * (1 + truth.noise * random.standard_normal(clean.shape))
         measured = solution.measurement
         if experiment.awaited and experiment.awaited.scale is None:
-            unseen += int(np.count_nonzero(clean == 0))
-            seen = clean != 0
-            measured = Measured(1.0 * seen, measured.stderr / np.where(seen, clean, 1))
+            measured = as_complex(measured) if experiment.awaited.paired else measured
+            seen = measured.value != 0
+            unseen += int(np.count_nonzero(~seen))
+            sizes = np.where(seen, np.abs(measured.value), 1)
+            measured = Measured(1.0 * seen, measured.stderr / sizes)
         errors.append(measured.relative_error)
     notes = [
         f"The data were simulated from {paths:.3g} paths an experiment, with a sampling error of "

@@ -30,7 +30,9 @@ def build_beam(
     else:
         direction = available(report.attempt(f"{key}.direction", _direction, grid, given.direction))
     beam = BeamSource(available(position), direction, given.width, given.mass)
-    beam = replace(_with_spot(context, key, given, beam), entry=_entry(surface, beam))
+    beam = _with_spot(context, key, given, replace(beam, entry=_entry(surface, beam)))
+    if given.aperture:
+        beam = replace(beam, divergence=_divergence(context, key, given.aperture, beam))
     if beam.entry == "outside" or beam.gaussian or surface.medium.body is not None:
         _check_aim(context, key, beam)
     elif not beams.spot_fits(beam, grid) and not beams.spot_fits(
@@ -40,6 +42,12 @@ def build_beam(
         report.add(f"{key}.size" if beam.size else f"{key}.width", message)
     if beam.entry == "inside" and (face := _face_left_at_once(beam, grid)):
         report.note(f"{key}.direction", f"the beam starts on {face} and points out of the box.")
+    if beam.entry == "inside" and (depth := _depth_under_staircase(surface, beam)):
+        report.note(
+            f"{key}.position",
+            f"the beam starts {depth:.2g} inside the body's cells, so it neither refracts nor "
+            "reflects on its way in. For that, move it back, or leave the direction out.",
+        )
     return beam
 
 
@@ -56,7 +64,12 @@ def _on_surface(
             f"the beam is far from any surface, and was moved {nearest.distance:.3g} to the "
             "nearest. Check the position and its units, or give a direction.",
         )
-    return tuple(nearest.position.tolist()), _direction(grid, nearest.inward.tolist())
+    direction = _direction(grid, nearest.inward.tolist())
+    on_faces = sum(nearest.position[n // 2] == grid.bounds[n // 2][n % 2] for n in grid.open_faces)
+    if on_faces > 1:
+        message = f"the beam is on an edge of the box, and was aimed along {list(direction)}."
+        context.report.warn(key, f"{message} Give a direction.")
+    return tuple(nearest.position.tolist()), direction
 
 
 def _with_spot(context: Context, key: str, given: keys.Beam, beam: BeamSource) -> BeamSource:
@@ -72,12 +85,27 @@ def _with_spot(context: Context, key: str, given: keys.Beam, beam: BeamSource) -
     size = given.size or []
     if dimension == 2 and len(size) == 2:
         raise SettingError(f"{key}.size", "in 2D a spot has one side. Give one number.")
-    index = context.root.medium.outside_index or 1.0
-    if (given.aperture or 0) > index:
-        message = f"a numerical aperture is at most the outside index, {index:g}. Lower it."
+    return replace(beam, gaussian=gaussian, size=tuple((size * 2)[: dimension - 1]))
+
+
+def _divergence(context: Context, key: str, aperture: float, beam: BeamSource) -> float:
+    """A numerical aperture is the sine of the half angle, times the index where the beam starts."""
+    index, place = context.root.medium.outside_index or 1.0, "the outside index"
+    if beam.entry == "inside":
+        point, direction = (np.array(one)[:, None] for one in (beam.position, beam.direction))
+        indices = np.broadcast_to(available(context.valid_medium).index, context.grid.cells)
+        index, place = float(indices[context.surface.cells(point, direction)][0]), "the index there"
+    if aperture > index:
+        message = f"a numerical aperture is at most {place}, {index:g}. Lower it."
         raise SettingError(f"{key}.aperture", message)
-    sides = tuple((size * 2)[: dimension - 1])
-    return replace(beam, gaussian=gaussian, size=sides, divergence=(given.aperture or 0) / index)
+    return aperture / index
+
+
+def _depth_under_staircase(surface: Surface, beam: BeamSource) -> float:
+    """The depth of a beam that may be meant to be on the smooth shape's surface, or else 0."""
+    nearest = None if surface.medium.body is None else surface.nearest(np.array(beam.position))
+    near = nearest is not None and nearest.distance < math.hypot(*surface.grid.spacing) / 2
+    return nearest.distance if nearest is not None and near else 0.0
 
 
 def _entry(surface: Surface, beam: BeamSource) -> str:
@@ -85,9 +113,7 @@ def _entry(surface: Surface, beam: BeamSource) -> str:
     if surface.holds(point, -direction):
         return "inside"
     if surface.holds(point, direction):
-        nearest = surface.nearest(point[:, 0])  # it may be on a mirror instead
-        on_surface = nearest is not None and nearest.distance < 1e-6 * surface.grid.spacing.min()
-        return "surface" if on_surface else "inside"
+        return "surface"
     grazes = surface.medium.body is None and np.array_equal(surface.wrapped(point), point)
     return "inside" if grazes else "outside"
 

@@ -10,6 +10,7 @@ import numpy as np
 from rtegrad._input.units import LIGHT, METRES, SECONDS
 from rtegrad._model.arrays import Array
 from rtegrad._model.grid import Grid
+from rtegrad._model.medium import Medium
 from rtegrad._model.surface import Surface
 from rtegrad._scenario.read.document import Document
 from rtegrad._scenario.read.report import Report, available
@@ -28,6 +29,8 @@ class Context:
     resolved: dict[str, Any] = field(default_factory=dict)  # by key, where it differs from given
     valid_grid: Grid | None = None
     valid_surface: Surface | None = None  # its medium has only the labels
+    valid_medium: Medium | None = None
+    first_volume: tuple[str, Array] | None = None  # its key, and its corner in metres
 
     @property
     def surface(self) -> Surface:

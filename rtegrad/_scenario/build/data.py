@@ -38,9 +38,18 @@ def read_data(
         shape = layout.require(array.values.shape, array.values.dtype)
         values = array.values.reshape(shape)
         if layout.complex and values.dtype.kind == "c":
+            if shape == layout.shapes[-1]:
+                raise InputError(f"the data have shape {shape}. {layout.expectation}")
             values = np.stack([values.real, values.imag], axis=-1)
-        elif layout.complex and shape == layout.shape:
-            raise InputError("modulated light has complex readings. Give complex numbers.")
+        elif layout.complex and shape != layout.shapes[-1]:
+            if layout.frequencies is None:
+                raise InputError(
+                    "modulated light has complex readings. Give complex numbers, in a list or in "
+                    "a .npy, .npz or .mat file."
+                )
+            values = np.stack([values, np.zeros_like(values)], axis=-1)
+        if layout.frequencies and values.shape != layout.shapes[-1]:
+            values = np.broadcast_to(values, layout.shapes[-1])
         values, shape = np.ascontiguousarray(values, dtype=float), values.shape
 
         def place(index: int) -> str:
@@ -70,7 +79,9 @@ def _file_contents(context: Context, key: str, given: DataFile, layout: Layout) 
     suffix = Path(name).suffix.lower()
     try:
         if name.lower().endswith(nifti.SUFFIXES):
-            identity = ("volume", name, override)
+            if column is not None:
+                raise InputError("a NIfTI file holds one array, with no name. Remove key.")
+            identity = ("volume", name, override, layout.shape)
             array, geometry = context.keep(identity, lambda: _volume(find(), layout))
             _check_geometry(context, key, geometry, layout)
             return array
@@ -115,6 +126,19 @@ def _check_geometry(context: Context, key: str, geometry: nifti.Geometry, layout
         sides = (" x ".join(f"{side:g}" for side in each) for each in (own, ours))
         message = "by its voxels the volume measures {}, and it is stretched to the domain's {}."
         context.report.warn(key, f"{message.format(*sides)} Check units, or leave domain out.")
+    if units is None and geometry.metres != METRES["mm"]:
+        unit = next(name for name, metres in METRES.items() if metres == geometry.metres)
+        message = f"the file's lengths are in {unit}. Add units, to have them converted."
+        context.report.note(key, message)
+    corner = geometry.bounds[:, 0] * geometry.metres
+    first_key, first = context.first_volume = context.first_volume or (key, corner)
+    voxel = np.ptp(geometry.bounds, axis=1) / geometry.cells * geometry.metres
+    if first.shape == corner.shape and (np.abs(corner - first) > voxel / 4).any():
+        context.report.warn(
+            key,
+            f"its file puts it in another place than that of {first_key}, but the two are matched "
+            "voxel by voxel. Resample one onto the other.",
+        )
 
 
 def require_file(context: Context, key: str, given: DataFile) -> None:

@@ -43,7 +43,11 @@ def _detector(context: Context, key: str, given: keys.Detector) -> tuple[Array |
     distance = nearest.distance
     near = distance <= _STAIRCASE * math.hypot(*grid.spacing) and surface.medium.body is not None
     if near and distance > given.radius / 4:
-        context.report.note(key, f"the detector was moved {distance:.3g} onto the surface.")
+        moved = f"the detector was moved {distance:.3g} onto the surface."
+        if distance > max(given.radius, np.abs(nearest.inward) @ grid.spacing):
+            context.report.warn(key, f"{moved} That is further than a cell. Check its position.")
+        else:
+            context.report.note(key, moved)
         position = nearest.position
     # Where a face is more than a point, just reaching it covers none of it.
     elif distance > given.radius or (distance == given.radius and grid.dimension > 1):
@@ -54,6 +58,10 @@ def _detector(context: Context, key: str, given: keys.Detector) -> tuple[Array |
         )
     if inner >= given.radius:
         raise SettingError(f"{key}.inner_radius", f"it must be below the radius, {given.radius:g}.")
+    thickness = float(np.abs(nearest.inward) @ grid.extent)
+    if inner and surface.medium.body is None and thickness < given.radius:
+        message = "the ring is wider than the box is deep, so it also reads an open face opposite."
+        context.report.note(key, message)
     index = context.root.medium.outside_index or 1.0
     if (sine := (given.aperture or index) / index) > 1:
         message = f"a numerical aperture is at most the outside index, {index:g}. Lower it."

@@ -1,6 +1,7 @@
 """Turns a FIELD into a function of points, or into averages over cells."""
 
 import contextlib
+from dataclasses import replace
 
 import numpy as np
 
@@ -92,6 +93,17 @@ def build_bin_values(context: Context, key: str, given: FieldValue, bins: int) -
         )
     field = build_field(context, key, given, signed=True)
     return _averages(context, key, field, bins, is_coefficient=False)
+
+
+def build_modulated_values(context: Context, key: str, given: FieldValue) -> Array:
+    """Values shaped (*cells, frequencies, 2). Data have the frequencies first, as results do."""
+    count = len(context.frequencies)
+    if isinstance(given, GivenArray | DataFile) and context.valid_grid is not None:
+        layout = replace(_layout(context.grid), complex=True, frequencies=count)
+        pairs = read_data(context, key, given, layout, signed=True)
+        return np.ascontiguousarray(np.moveaxis(pairs, 0, -2))
+    real = build_cell_values(context, key, given, signed=True)
+    return np.repeat(real[..., None, None], count, axis=-2) * [1.0, 0.0]
 
 
 def _averages(

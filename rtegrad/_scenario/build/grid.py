@@ -115,6 +115,8 @@ def _stored_values(root: keys.Root, grid: Grid) -> int:
                 total += 2 * math.prod(readings_shape(objective))
             elif isinstance(objective, keys.PhaseSpace):
                 total += grid.size * bin_count(grid.dimension, objective.velocity_bins)
+            elif isinstance(objective, keys.Fluence) and isinstance(root.time, keys.Modulation):
+                total += 2 * len(root.time.frequencies) * grid.size
             elif objective is not None:
                 total += grid.size
     return total

@@ -15,15 +15,16 @@ from rtegrad._scenario.build.context import Context
 from rtegrad._scenario.read.report import Unavailable, available
 
 _RANGES = {"anisotropy": (-1.0, 1.0), "index": (0.0, 1e3)}  # open
+_LABEL_ROUNDING = 1e-3  # a file that scales its integers misses whole numbers by less
+_DEFAULTS = {"absorption": 0, "anisotropy": 0, "index": 1}
 
 
 def build_surface(context: Context) -> Surface:
     labels = None
-    with context.report.checking("medium.labels"):
-        if (given := context.root.medium.labels) is not None:
-            labels = _labels(context, given)
-        elif context.root.medium.tissues is not None:
-            raise InputError("the key is missing. Add it, to say which cells hold which tissue.")
+    if (given := context.root.medium.labels) is not None:
+        labels = _labels(context, given)
+    elif context.root.medium.tissues is not None:
+        raise InputError("the key is missing. Add it, to say which cells hold which tissue.")
     return Surface(context.grid, Medium(np.zeros(()), labels=labels))
 
 
@@ -33,8 +34,7 @@ def build_medium(context: Context) -> Medium:
     index = attempt("medium.index", _property, context, "index", 1.0)
     found = _coefficients(context, "medium", anisotropy, {})
     labels, tissues = context.surface.medium.labels, _tissues(context, "medium")
-    if (labels is None) != (given.labels is None):
-        raise Unavailable
+    _note_defaults(context)
     context.resolved["medium.speed"] = context.speed
     names = {label: one.name or f"tissue {label}" for label, one in tissues.items()}
     return Medium(
@@ -65,18 +65,19 @@ def _labels(context: Context, given: Any) -> Array:
     values = fields.build_centre_values(context, "medium.labels", given)
 
     def whole() -> Array:
-        wrong = (values < 0) | ~(values <= limits.LABEL)
-        if values.dtype.kind == "f":
-            wrong |= values != np.rint(values)
+        nearest = np.rint(values) if values.dtype.kind == "f" else values
+        wrong = (nearest < 0) | ~(nearest <= np.float64(limits.LABEL))
+        if nearest is not values:
+            wrong |= np.abs(values - nearest) > _LABEL_ROUNDING
         if wrong.any():
             where = [int(n) for n in np.unravel_index(wrong.argmax(), values.shape)]
             raise InputError(
-                f"the label at {where} is {values[tuple(where)]:g}. Give whole numbers from 0 to "
+                f"the label at {where} is {values[tuple(where)]:.9g}. Give whole numbers from 0 to "
                 f"{limits.LABEL:,}; resample labels by the nearest neighbour only."
             )
-        if not values.any():
+        if not nearest.any():
             raise InputError("every label is 0, which is the outside. Give the body other labels.")
-        return values.astype(np.min_scalar_type(int(values.max())))
+        return nearest.astype(np.min_scalar_type(int(nearest.max())), order="C")
 
     labels = context.keep(("labels", id(values)), whole)
     if "medium.labels" in context.resolved:
@@ -87,16 +88,27 @@ def _labels(context: Context, given: Any) -> Array:
         message = f"the labels {missing[:10]} have no tissue. Add each, or make it 0 for outside."
         context.report.add("medium.tissues", message)
     if unused := [label for label in tissues or () if label not in present]:
-        context.report.note("medium.tissues", f"no cell has the labels {unused[:10]}.")
+        message = f"no cell has the labels {unused[:10]}. A layer must hold a cell's centre."
+        context.report.note("medium.tissues", message)
     return labels
+
+
+def _note_defaults(context: Context) -> None:
+    """A value that only some tissues give may have been forgotten in the others."""
+    medium = context.root.medium
+    for name, default in _DEFAULTS.items():
+        tissues = medium.tissues or {}
+        lacking = [label for label, one in tissues.items() if getattr(one, name) is None]
+        if 0 < len(lacking) < len(tissues) and name not in medium.model_fields_set:
+            message = f"the labels {lacking[:10]} give no {name}, so theirs is {default}."
+            context.report.note("medium.tissues", message)
 
 
 def _tissues(context: Context, part: str) -> dict[int, Any]:
     tissues = getattr(context.root, part).tissues or {}
-    if unknown := [n for n in tissues if n not in (context.root.medium.tissues or ())]:
-        raise SettingError(
-            f"{part}.tissues.{unknown[0]}", "medium.tissues has no such label. Add it."
-        )
+    known = context.root.medium.tissues or ()
+    for label in (label for label in tissues if label not in known):
+        context.report.add(f"{part}.tissues.{label}", "medium.tissues has no such label. Add it.")
     return tissues
 
 
@@ -118,8 +130,11 @@ def _property(context: Context, name: str, default: float) -> float | Array:
     given, key, (low, high) = getattr(context.root.medium, name), f"medium.{name}", _RANGES[name]
     values: Any = default if given is None else given
     if not isinstance(values, float):  # an average over a cell would add a layer to each surface
-        values = fields.build_centre_values(context, key, given).astype(float)
-        check_values(values, key, True, lambda _: "")
+        values = fields.build_centre_values(context, key, given).astype(float, order="C")
+        shape = values.shape
+        check_values(
+            values, key, True, lambda at: f"at {[int(n) for n in np.unravel_index(at, shape)]}"
+        )
     table = {label: getattr(one, name) for label, one in _tissues(context, "medium").items()}
     values = _by_tissue(context, table, values)
     inside = values if np.ndim(values) == 0 else context.surface.medium.inside(values)
@@ -153,7 +168,8 @@ def _coefficients(
         found[name] = values if body is None else np.where(body, values, 0)
 
     with context.report.checking(f"{part}.sigma"):
-        _require_one_sigma(context, part)
+        _check_one_sigma(context, part)
+    with context.report.checking(f"{part}.sigma"):
         sigma, reduced = field("sigma"), field("reduced_sigma")
         if reduced is not None or any(
             value is not None for value in table("reduced_sigma").values()
@@ -176,18 +192,18 @@ def _coefficients(
     return found
 
 
-def _require_one_sigma(context: Context, part: str) -> None:
+def _check_one_sigma(context: Context, part: str) -> None:
     section, tissues = getattr(context.root, part), _tissues(context, part)
     givers = {part: section} | {f"{part}.tissues.{label}": one for label, one in tissues.items()}
+    lacking = []
     for key, giver in givers.items():
-        if giver.sigma is not None and giver.reduced_sigma is not None:
-            raise SettingError(f"{key}.reduced_sigma", "sigma is given too. Keep one.")
-    lacking = [
-        key for key, one in givers.items() if one.sigma is None and one.reduced_sigma is None
-    ]
-    if part == "medium" and part in lacking and (not tissues or len(lacking) > 1):
-        raise SettingError(
-            f"{lacking[-1]}.sigma",
-            "the key is missing. Add it: the scattering coefficient, as a number, a formula or "
-            "{file: PATH}. Or give reduced_sigma.",
-        )
+        with context.report.checking(key):
+            if giver.sigma is None and giver.reduced_sigma is None:
+                lacking.append(key)
+            elif giver.sigma is not None and giver.reduced_sigma is not None:
+                raise SettingError(f"{key}.reduced_sigma", "sigma is given too. Keep one.")
+    if part == "medium" and part in lacking:
+        kinds = "a number" if tissues else "a number, a formula or {file: PATH}"
+        message = f"the key is missing. Add it: the scattering coefficient, as {kinds}."
+        for key in lacking[bool(tissues) :]:
+            context.report.add(f"{key}.sigma", f"{message} Or give reduced_sigma.")

@@ -75,13 +75,13 @@ def _phase_space(context: Context, key: str, given: keys.PhaseSpace) -> Objectiv
 
 def _fluence(context: Context, key: str, given: keys.Fluence) -> Objective:
     read = partial(fields.build_cell_values, context, f"{key}.target", signed=True)
+    if context.frequencies:
+        read = partial(fields.build_modulated_values, context, f"{key}.target")
     target, medium = _target(context, given.target, read), context.root.medium
     givers: list[Any] = [medium, *(medium.tissues or {}).values()]
     absorbs = any(one.absorption is not None for one in givers)
     if given.kind == "absorbed" and not (absorbs or "absorption" in context.root.optimize.unknowns):
         raise SettingError(f"{key}.kind", "nothing is absorbed. Add medium.absorption.")
-    if target is not None and context.frequencies:
-        target = _as_pairs(np.repeat(target[..., None], len(context.frequencies), axis=-1))
     measurement = (Absorbed if given.kind == "absorbed" else Fluence)(
         context.grid, context.wavenumbers
     )
@@ -98,7 +98,7 @@ def unmeasured_objective(context: Context) -> Objective:
 def _require_pulse(context: Context, key: str) -> None:
     with contextlib.suppress(Unavailable):  # the target can still be checked
         if math.isinf(context.final_time):
-            message = "steady light has no final time. Use fluence, absorbed, linear or detectors."
+            message = "only a pulse has a final time. Use fluence, absorbed, linear or detectors."
             raise SettingError(f"{key}.kind", message)
 
 

@@ -1,42 +1,129 @@
-"""What is physically wrong with a problem whose keys are all valid."""
+"""What is physically wrong with a problem whose keys are valid."""
 
 import math
 
+import numpy as np
+
+from rtegrad._errors import SettingError
 from rtegrad._input.units import LIGHT, METRES, SECONDS
-from rtegrad._model.problem import Problem
+from rtegrad._model.medium import Medium
 from rtegrad._scenario.build.context import Context
+from rtegrad._scenario.read.report import available
 
 _THICKEST_CELL = 1e4  # free paths
+_MOST_COLLISIONS = 1e6  # of a path in such a cell
+_MOST_WAVES = 10  # of the modulation, across the box
+_SHORTEST_FLIGHT = 1e-3  # of a cell
 
 
-def check_physics(context: Context, problem: Problem) -> None:
-    medium, grid, report = problem.medium, problem.grid, context.report
-    closed = not grid.open_faces and medium.body is None
-    if problem.is_steady and closed and not medium.mean.absorption:
-        report.add(
-            "time",
+def check_physics(context: Context, medium: Medium | None, true: Medium | None) -> None:
+    """Each check is made if what it needs is valid."""
+    attempt = context.report.attempt
+    for check in (_check_speed, _check_times, _check_boundary):
+        attempt("medium", check, context, medium)
+    for part, one in (("medium", medium), ("truth", true)):
+        attempt(part, _check_steady_state, context, part, one)
+        for name, values in one.coefficients.items() if one else ():
+            start = None if medium is None else medium.coefficients.get(name)
+            if part == "medium" or start is None or values.max() > start.max():
+                attempt(part, _check_thickness, context, part, one, name)
+
+
+def _check_steady_state(context: Context, part: str, given: Medium | None) -> None:
+    medium = available(given)
+    closed = not context.grid.open_faces and medium.body is None
+    absorbs = medium.absorption is not None and medium.absorption.any()
+    if part == "truth" and context.root.truth and context.root.truth.absorption is None:
+        return  # it is the medium's fault, if any
+    if math.isinf(context.final_time) and closed and not absorbs:
+        raise SettingError(
+            "time" if part == "medium" else "truth.absorption",
             "there is no steady state: light can neither leave nor be absorbed. Add "
-            "medium.absorption, make domain.boundary vacuum, or give time.final.",
+            f"{part}.absorption, make domain.boundary vacuum, or give time.final.",
         )
-    for name, values in medium.coefficients.items():
-        if (depth := float(values.max() * grid.spacing.min())) >= _THICKEST_CELL:
-            report.warn(
-                f"medium.{name}",
-                f"one cell is up to {depth:.2g} free paths wide. Check that the coefficients and "
-                "domain.bounds use the same unit of length.",
+
+
+def _check_thickness(context: Context, part: str, medium: Medium, name: str) -> None:
+    values = medium.coefficients[name]
+    cell = int(values.argmax())
+    if (depth := float(values.flat[cell] * context.grid.spacing.min())) < _THICKEST_CELL:
+        return
+    key = _key_of(context, part, name, None if medium.labels is None else medium.labels.flat[cell])
+    found = f"one cell is up to {depth:.2g} free paths wide"
+    remedy = "Check that the coefficients and domain.bounds use the same unit of length."
+    # Without tissue optics a scenario may be a study of the thick limit, and is left to run.
+    if name == "sigma" and _is_tissue(context, medium):
+        length = min(medium.speed * context.final_time, depth * context.grid.spacing.min())
+        absorption = 0.0 if medium.absorption is None else medium.absorption.flat[cell]
+        if math.isinf(context.final_time) and absorption:  # only then does absorption end paths
+            length = min(length, 7 / absorption)
+        if (collisions := values.flat[cell] * length) >= _MOST_COLLISIONS:
+            stuck = f"so a path could take {collisions:.2g} collisions and a run would not end"
+            raise SettingError(key, f"{found}, {stuck}. {remedy}")
+    context.report.warn(key, f"{found}. {remedy}")
+
+
+def _key_of(context: Context, part: str, name: str, label: int | None) -> str:
+    """The key that gave a coefficient its value in a cell with this label."""
+    section = getattr(context.root, part)
+    tissue = None if label is None else (section.tissues or {}).get(int(label))
+    for key, giver in ((f"{part}.tissues.{label}", tissue), (part, section)):
+        for one in ("sigma", "reduced_sigma") if name == "sigma" else (name,):
+            if giver is not None and getattr(giver, one) is not None:
+                return f"{key}.{one}"
+    return f"{part}.{name}"
+
+
+def _is_tissue(context: Context, medium: Medium) -> bool:
+    root, steady = context.root, math.isinf(context.final_time)
+    named = (root.units, root.sources, root.medium.reduced_sigma, medium.labels)
+    varied = medium.refracts or np.ndim(medium.anisotropy) or context.grid.mirrors
+    return bool(steady or varied or any(one is not None for one in named))
+
+
+def _check_speed(context: Context, given: Medium | None) -> None:
+    medium, units = available(given), context.root.units
+    if units is None:  # light's speed may then have any power of ten
+        slowing = 10 ** ((math.log10(LIGHT) - math.log10(medium.speed)) % 1)
+        holds_an_index = 1.25 < slowing < 1.6 and medium.speed != 2
+    else:
+        light = LIGHT * SECONDS[units.time] / METRES[units.length]
+        holds_an_index = 1.03 < light / medium.speed < 2
+        if not 0.99 < light / medium.speed < 5:
+            context.report.warn(
+                "medium.speed",
+                f"light in vacuum has {light:.6g} {units.length}/{units.time}, far from "
+                f"{medium.speed:g}. Check units, or leave speed out.",
             )
-    if medium.mean.index > 1.05 and _holds_an_index(context, medium.speed):
-        report.warn(
+    if holds_an_index and medium.mean.index > 1.05:
+        context.report.warn(
             "medium.speed",
             f"{medium.speed:g} looks like the speed in the tissue, but it is divided by the index "
             "again, so all times would be too long. Give the speed in vacuum, or units.",
         )
-    if problem.is_steady and all(grid.periodic) and medium.body is None:
-        report.note("domain.boundary", "every axis is periodic, so no light leaves.")
 
 
-def _holds_an_index(context: Context, speed: float) -> bool:
-    """Whether it is light's speed over a tissue's index. With no units, any power of ten may be."""
-    if (units := context.root.units) is not None:
-        return 1.03 < LIGHT * SECONDS[units.time] / METRES[units.length] / speed < 2
-    return 1.25 < 10 ** (math.log10(LIGHT / speed) % 1) < 1.6 and speed != 2
+def _check_times(context: Context, _: Medium | None) -> None:
+    """Seconds and hertz are easily typed where the unit is the nanosecond."""
+    if (units := context.root.units) is None:
+        return
+    grid, highest = context.grid, max(context.frequencies, default=0)
+    if highest * grid.extent.max() > _MOST_WAVES * context.speed:
+        context.report.warn(
+            "time.frequencies",
+            f"{highest:g} cycles in 1 {units.time} is {highest / SECONDS[units.time] / 1e9:g} GHz, "
+            f"whose waves are {context.speed / highest:.2g} {units.length} long. Check the unit.",
+        )
+    if (flight := context.speed * context.final_time) < _SHORTEST_FLIGHT * grid.spacing.min():
+        context.report.warn(
+            "time.final",
+            f"in {context.final_time:g} {units.time} light flies {flight:.2g} {units.length}, "
+            "which is far less than a cell. Check the unit.",
+        )
+
+
+def _check_boundary(context: Context, given: Medium | None) -> None:
+    medium, unsaid = available(given), "boundary" not in context.root.domain.model_fields_set
+    if unsaid and _is_tissue(context, medium):
+        message = "by default every axis is periodic. For a body in air, make it vacuum."
+        context.report.note("domain.boundary", message)

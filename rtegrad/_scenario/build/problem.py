@@ -31,11 +31,12 @@ def build(context: Context) -> Built:
     root, report = context.root, context.report
     context.valid_grid = report.attempt("domain", build_grid, context)
     steps = report.attempt("time.step", count_steps, context)
-    context.valid_surface = report.attempt("medium", build_surface, context)
-    start = report.attempt("medium", build_medium, context)
+    context.valid_surface = report.attempt("medium.labels", build_surface, context)
+    start = context.valid_medium = report.attempt("medium", build_medium, context)
     true = report.attempt("truth", build_true_medium, context, start)
     experiments = report.attempt("experiments", _experiments, context)
     search = report.attempt("optimize.unknowns", _search, context)
+    check_physics(context, start, true)
     report.raise_faults()
 
     medium = available(start)
@@ -56,8 +57,6 @@ def build(context: Context) -> Built:
         lists_sources=root.sources is not None,
         frequencies=context.frequencies,
     )
-    check_physics(context, problem)
-    report.raise_faults()
     given = root.truth
     truth = Truth(true, given.noise, given.particles, given.seed) if true and given else None
     settings: dict[str, Any] = dict(root.solver, fvm=Scheme(**dict(root.solver.fvm)))

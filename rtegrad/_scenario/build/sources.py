@@ -25,7 +25,11 @@ _UNRESOLVED_SOURCE = (
 
 def build_source(context: Context, key: str, given: keys.Initial) -> Source:
     if not isinstance(given, keys.Point | keys.Beam):
-        return _field_source(context, key, given)
+        source = _field_source(context, key, given)
+        if context.surface.medium.body is not None:
+            message = "any part of f_in that lies in label 0 leaves at once, where it is."
+            context.report.note(key, message)
+        return source
     report, is_beam = context.report, isinstance(given, keys.Beam)
     position = report.attempt(f"{key}.position", _position, context.grid, given.position, is_beam)
     if isinstance(given, keys.Beam):

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+from rtegrad._files.nifti import Geometry
 
 _OVERRIDE_LABEL = "option or argument"
 
@@ -13,6 +15,13 @@ class Place:
 
     line: int
     inside: dict[str, "Place"]
+
+
+class Volume(NamedTuple):
+    """The NIfTI file that stands in for the domain."""
+
+    origin: tuple[object, ...]  # its key, its name, and the override that gave it
+    geometry: Geometry
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +36,7 @@ class Document:
     # Each overridden key has its own token, which tells one override of it from the next.
     overrides: dict[str, object] = field(default_factory=dict)
     typed: dict[str, str] = field(default_factory=dict)  # the other names that keys were given by
+    volume: Volume | None = None
 
     def override_of(self, key: str) -> object | None:
         """The token of the latest override that set this key, one above it, or one of its items."""
@@ -41,7 +51,7 @@ class Document:
         if self.places is None or self.override_of(key) is not None:
             return None
         place = self.places
-        for part in self._as_typed(key).split("."):
+        for part in self.as_typed(key).split("."):
             if part not in place.inside:
                 break
             place = place.inside[part]
@@ -53,12 +63,12 @@ class Document:
             origin = _OVERRIDE_LABEL
         else:
             origin = f"{self.file}:{line or self.line_of(key)}" if self.file else ""
-        text = ": ".join(part for part in (origin, self._as_typed(key)[:200], message) if part)
+        text = ": ".join(part for part in (origin, self.as_typed(key)[:200], message) if part)
         return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
-    def _as_typed(self, key: str) -> str:
+    def as_typed(self, key: str) -> str:
         for own, name in self.typed.items():
-            if f"{key}.".startswith(f"{own}.") and self.override_of(own) is None:
+            if f"{key}.".startswith(f"{own}."):
                 return child_key(own.rpartition(".")[0], name) + key.removeprefix(own)
         return key
 

@@ -1,4 +1,4 @@
-"""The medium's keys that stand for each other: other names, and a whole field for its tissues."""
+"""Keys that stand for each other: other names, and a whole field for its tissues."""
 
 from typing import Any
 
@@ -7,10 +7,19 @@ from rtegrad._scenario.read.report import Fault
 
 _PARTS = ("medium", "truth")
 _SCATTERING = ("sigma", "reduced_sigma")
+_TIME_RIVALS = {"final": ("frequencies",), "frequencies": ("final", "step")}
 
 
 def own_parts(parts: list[str]) -> list[str]:
     return [OTHER_NAMES.get(part, part) for part in parts] if parts[0] in _PARTS else parts
+
+
+def note_override(typed: dict[str, str], parts: list[str]) -> None:
+    """Let the names in an override's key replace those that the scenario had for them."""
+    key = ".".join(own := own_parts(parts))
+    for replaced in [name for name in typed if f"{name}.".startswith(f"{key}.")]:
+        del typed[replaced]
+    typed |= {".".join(own[: n + 1]): part for n, part in enumerate(parts) if part != own[n]}
 
 
 def with_own_names(tree: dict[str, Any], typed: dict[str, str], faults: list[Fault]) -> Any:
@@ -22,7 +31,7 @@ def with_own_names(tree: dict[str, Any], typed: dict[str, str], faults: list[Fau
         found: dict[str, Any] = {}
         for name, value in mapping.items():
             own = OTHER_NAMES.get(name) or name
-            if own != name:
+            if own != name and value is not None:
                 typed[f"{key}.{own}"] = name
             if found.get(own) is None:
                 found[own] = value
@@ -37,20 +46,22 @@ def with_own_names(tree: dict[str, Any], typed: dict[str, str], faults: list[Fau
 
 def without_rivals(tree: dict[str, Any], parts: list[str]) -> dict[str, Any]:
     """The tree without what would contradict an override of this key, in the tissues too."""
-    rivals = _SCATTERING if parts[-1] in _SCATTERING else (parts[-1],)
+    *path, name = parts[:-1] if parts[1:] and parts[-1] == "file" else parts
+    if path == ["time"] and name in _TIME_RIVALS:
+        rivals: tuple[str, ...] = _TIME_RIVALS[name]
+    elif parts[0] in _PARTS and name in OTHER_NAMES.values():
+        rivals = _SCATTERING if name in _SCATTERING else (name,)
+    else:
+        return tree
 
-    def cleared(mapping: Any, path: list[str]) -> Any:
+    def cleared(mapping: Any, path: list[str], spared: str | None) -> Any:
         if not isinstance(mapping, dict) or (path and path[0] not in mapping):
             return mapping
         if path:
-            return mapping | {path[0]: cleared(mapping[path[0]], path[1:])}
-        kept = {name: one for name, one in mapping.items() if name not in rivals}
+            return mapping | {path[0]: cleared(mapping[path[0]], path[1:], spared)}
+        kept = {key: one for key, one in mapping.items() if key == spared or key not in rivals}
         if isinstance(tissues := kept.get("tissues"), dict):
-            kept["tissues"] = {label: cleared(one, []) for label, one in tissues.items()}
+            kept["tissues"] = {label: cleared(one, [], None) for label, one in tissues.items()}
         return kept
 
-    return (
-        cleared(tree, parts[:-1])
-        if parts[0] in _PARTS and parts[-1] in OTHER_NAMES.values()
-        else tree
-    )
+    return cleared(tree, path, name)

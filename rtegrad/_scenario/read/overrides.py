@@ -9,7 +9,12 @@ from rtegrad._errors import InputError, SettingError
 from rtegrad._input import limits
 from rtegrad._input.spelling import folded, shown
 from rtegrad._scenario.read.document import Document
-from rtegrad._scenario.read.medium_keys import own_parts, with_own_names, without_rivals
+from rtegrad._scenario.read.medium_keys import (
+    note_override,
+    own_parts,
+    with_own_names,
+    without_rivals,
+)
 from rtegrad._scenario.read.python_input import Copier, GivenArray
 from rtegrad._scenario.read.report import Fault
 from rtegrad._scenario.read.yaml_input import Unreadable, parse_yaml
@@ -50,6 +55,7 @@ def with_overrides(
     for given, value in overrides.items():
         parts = own_parts(key_parts(given))
         key = changed = ".".join(parts)
+        note_override(typed, key_parts(given))
         try:
             copied = Copier(faults).copy(value, key)
             first_new = ".".join(parts[: _depth_present(tree, parts) + 1])

@@ -82,6 +82,7 @@ class Copier:
     def _copy_mapping(self, mapping: Mapping[Any, Any], key: str, depth: int) -> dict[str, Any]:
         copied: dict[str, Any] = {}
         for given, value in mapping.items():
+            given = given.item() if isinstance(given, np.generic) else given  # as np.unique gives
             name = folded(given if isinstance(given, str) else shown(given))
             if name in copied:
                 self._faults.append(Fault(child_key(key, name), "the key is repeated. Keep one."))

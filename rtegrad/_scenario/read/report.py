@@ -32,11 +32,11 @@ class Report:
         self._faults.append(Fault(key, message))
 
     def note(self, key: str, message: str) -> None:
-        self.notes.append(f"{key}: {message}")
+        self.notes.append(f"{self._document.as_typed(key)}: {message}")
 
     def warn(self, key: str, message: str) -> None:
         """For input that can be used, but gives a result that may be wrong."""
-        self.warnings.append(f"{key}: {message}")
+        self.warnings.append(f"{self._document.as_typed(key)}: {message}")
 
     @contextmanager
     def checking(self, key: str) -> Iterator[None]:

@@ -5,8 +5,9 @@ from typing import Annotated, Any, Literal, TypeAlias
 
 from pydantic import Field, PlainValidator
 
+from rtegrad._errors import InputError, SettingError
 from rtegrad._input import limits
-from rtegrad._input.spelling import keyword
+from rtegrad._input.spelling import keyword, shown
 from rtegrad._input.units import METRES, SECONDS
 from rtegrad._inverse.registry import OPTIMIZERS
 from rtegrad._methods.registry import METHODS
@@ -56,7 +57,13 @@ class Modulation(Section):
 def _time(value: Any) -> Any:
     if isinstance(value, str) and value.isalpha():
         return keyword(value, ("steady",))
+    if not isinstance(value, dict) and ":" not in str(value):
+        raise InputError(
+            f"{shown(value)} is not a mapping. Write {{final: T}}, steady or {{frequencies: [f]}}."
+        )
     is_modulated = isinstance(value, dict) and value.get("frequencies") is not None
+    if is_modulated and value.get("final") is not None:
+        raise SettingError("final", "modulated light has no final time. Keep it or frequencies.")
     return (Modulation if is_modulated else Time).model_validate(value)
 
 

@@ -60,7 +60,8 @@ class Section(pydantic.BaseModel):
         try:
             return validate(value)
         except pydantic.ValidationError as error:
-            return _Rejected(tuple(_reworded(details) for details in error.errors()))
+            numbered = isinstance(value, list) and any(isinstance(item, dict) for item in value)
+            return _Rejected(tuple(_located(details, numbered) for details in error.errors()))
 
     if not TYPE_CHECKING:  # or the type checker would accept any attribute
 
@@ -130,6 +131,13 @@ def _unknown_key(name: str, meant: str | None, section: type[Section], is_root: 
     if not meant and is_root and (homes := _homes(section).get(name)):
         advice = f"Did you mean {' or '.join(homes)}? Check the indentation."
     return f"unknown key. {advice} The keys here are: {', '.join(section.model_fields)}."
+
+
+def _located(details: Any, numbered: bool) -> SettingError:
+    """In a list of mappings, the key starts with the item's number."""
+    error = _reworded(details)
+    numbers = [part for part in details["loc"] if numbered and isinstance(part, int)]
+    return SettingError(f"{numbers[0]}.{error.key}", error.message) if numbers else error
 
 
 def _reworded(details: Any) -> SettingError:

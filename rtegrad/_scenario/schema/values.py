@@ -19,6 +19,7 @@ from rtegrad._scenario.read.python_input import GivenArray, GivenFunction
 from rtegrad._scenario.schema.section import Section
 
 _FILE_NAME = re.compile(r"(?i)\.(npy|npz|csv|tsv|txt|dat|mat|nii|nii\.gz)$")
+_COMPLEX = re.compile(r"[-+\d.eE ]*\d[ij]")
 
 
 def _any_number(value: Any) -> float:
@@ -181,7 +182,7 @@ class DataFile(Section):
     file: Text = Field(
         description="a .npy, .npz, .csv, .mat or .nii file, relative to the scenario"
     )
-    key: Text | None = Field(None, description="the array of a .npz, or the column of a .csv")
+    key: Text | None = Field(None, description="the array of a .npz or .mat, or a table's column")
 
 
 Data: TypeAlias = float | GivenArray | DataFile
@@ -206,11 +207,14 @@ def _listed_array(rows: list[Any]) -> GivenArray:
         value = _unwrapped(value)
         if isinstance(value, list) and depth < 4:
             return [numbers_in(item, depth + 1) for item in value]
-        return _any_number(value)
+        if isinstance(value, str) and _COMPLEX.fullmatch(value):
+            with contextlib.suppress(ValueError):
+                return complex(value.replace(" ", "").replace("i", "j"))
+        return value if isinstance(value, complex) else _any_number(value)
 
     values = numbers_in(rows, 0)
     try:
-        return GivenArray(np.array(values, dtype=float))
+        return GivenArray(np.array(values))
     except ValueError:
         raise InputError("the list's rows differ in length. Give each the same length.") from None
 
