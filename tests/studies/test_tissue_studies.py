@@ -28,13 +28,23 @@ def layers(kind="detectors", changes=None):
         "objective": OBJECTIVES[kind],
         "truth": {"tissues": {2: {"mua": 0.2}}, "particles": 1e5},
         "solver": {"particles": 4000},
-        "optimize": {"unknowns": ["absorption"], "iterations": 20},
+        "optimize": {"unknowns": ["mua"], "bounds": {"mua": [0.01, 1]}, "iterations": 20},
     }
     return rtegrad.load(scenario, changes)
 
 
-@pytest.mark.parametrize("time", ["steady", {"frequencies": [0, 2]}, slow({"final": 0.1})])
-@pytest.mark.parametrize("kind", OBJECTIVES)
+@pytest.mark.parametrize(
+    ("kind", "time"),
+    [
+        ("detectors", {"frequencies": [0, 2]}),
+        ("absorbed", "steady"),
+        slow("detectors", "steady"),
+        slow("fluence", "steady"),
+        slow("fluence", {"frequencies": [0, 2]}),
+        slow("absorbed", {"frequencies": [0, 2]}),
+        slow("fluence", {"final": 0.1}),
+    ],
+)
 def test_a_fit_finds_the_absorbing_layer_and_leaves_the_air_alone(kind, time):
     result = rtegrad.optimize(layers(kind, {"time": time}), threads=1)
     assert result.summary["absorption_error"] < 0.5

@@ -44,7 +44,7 @@ def _detector(context: Context, key: str, given: keys.Detector) -> tuple[Array |
     near = distance <= _STAIRCASE * math.hypot(*grid.spacing) and surface.medium.body is not None
     if near and distance > given.radius / 4:
         moved = f"the detector was moved {distance:.3g} onto the surface."
-        if distance > max(given.radius, np.abs(nearest.inward) @ grid.spacing):
+        if distance > max(given.radius, float(np.abs(nearest.inward) @ grid.spacing)):
             context.report.warn(key, f"{moved} That is further than a cell. Check its position.")
         else:
             context.report.note(key, moved)

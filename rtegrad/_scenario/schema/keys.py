@@ -7,7 +7,7 @@ from pydantic import Field, PlainValidator
 
 from rtegrad._errors import InputError, SettingError
 from rtegrad._input import limits
-from rtegrad._input.spelling import keyword, shown
+from rtegrad._input.spelling import OTHER_NAMES, folded, keyword, shown
 from rtegrad._input.units import METRES, SECONDS
 from rtegrad._inverse.registry import OPTIMIZERS
 from rtegrad._methods.registry import METHODS
@@ -17,6 +17,7 @@ from rtegrad._scenario.schema.section import Section
 from rtegrad._scenario.schema.values import Integer, Number, OptionalPositive, list_of_up_to, one_of
 
 COEFFICIENTS = ("sigma", "absorption")
+_COEFFICIENT_NAMES = {name: own for name, own in OTHER_NAMES.items() if own in COEFFICIENTS}
 _MICRO = dict.fromkeys(map(ord, "\u00b5\u03bc"), "u")
 _FIELD = "a number, a formula or {file: PATH}"
 
@@ -192,8 +193,15 @@ class Bounds(Section):
 
 def _bounds(value: Any) -> Any:
     if isinstance(value, dict):
-        return Bounds.model_validate(value)
+        own = {_COEFFICIENT_NAMES.get(name, name): pair for name, pair in value.items()}
+        if len(own) < len(value):
+            raise InputError("one coefficient is given by both of its names. Keep one.")
+        return Bounds.model_validate(own)
     return values.coefficient_range(value)
+
+
+def _coefficient(value: Any) -> str:
+    return _COEFFICIENT_NAMES.get(folded(str(value))) or keyword(value, COEFFICIENTS)
 
 
 class Regularization(Section):
@@ -203,8 +211,8 @@ class Regularization(Section):
 
 class Optimize(Section):
     method: Annotated[str, one_of(OPTIMIZERS)] | None = Field(None, description="the optimizer")
-    unknowns: Annotated[list[Annotated[str, one_of(COEFFICIENTS)]], list_of_up_to(2)] = Field(
-        ["sigma"], description="the coefficients to find"
+    unknowns: Annotated[list[Annotated[str, PlainValidator(_coefficient)]], list_of_up_to(2)] = (
+        Field(["sigma"], description="the coefficients to find")
     )
     goal: Annotated[str, one_of(("minimize", "maximize"))] = Field(
         "minimize", description="what to do to the objective"
