@@ -63,6 +63,7 @@ def against_peer(peer):
     needed = np.array(seconds) * (relative_spread(theirs) / GOAL) ** 2
     taken, results = np.array([one.cpu_seconds for one in ours]), [one.result for one in ours]
     readings = np.array([one.readings.item() for one in results])
+    errors = np.array([one.readings_stderr.item() for one in results])
     spread = relative_spread([one.jacobian_absorption for one in results])
     paths = [-one.jacobian_absorption.sum() / one.readings.item() for one in results]
     rows = [
@@ -80,7 +81,7 @@ def against_peer(peer):
         ],
         [
             "Standard error of our reading",
-            f"{max(one.readings_stderr.item() / one.readings.item() for one in results):.1%} at most",
+            f"{np.max(errors / readings):.1%} at most",
         ],
         ["Mean reading, and mean path", f"{readings.mean():.4g}, {np.mean(paths):.1f} mm"],
     ]
@@ -129,7 +130,8 @@ def whole_probe(path):
             "Peak MB",
         ],
         [
-            ["colin27",
+            [
+                "colin27",
                 summary["channel_count"],
                 noise,
                 f"{done.seconds:.0f}",

@@ -10,6 +10,7 @@ PARTS = {
     "mcx": ("against_mcx", "performance.md"),
     "tissue": ("against_mcx_tissue", "performance.md"),
     "jacobians": ("jacobians", "performance.md"),
+    "biases": ("reciprocal_biases", "jacobian.md"),
     "scaling": ("scaling", "performance.md"),
     "fvm": ("against_fvm", "performance.md"),
     "dask": ("on_dask", "cluster.md"),

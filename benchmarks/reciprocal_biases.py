@@ -1,13 +1,11 @@
-"""The biases of `reciprocal`, against the retraced paths of `coupled`.
+"""The biases of `reciprocal`, against the retraced paths of `coupled`."""
 
-Usage: python -m benchmarks.reciprocal_biases [EFFORT [CASE ...]]
-"""
-
-import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 import rtegrad
+from benchmarks.report import table
 
 TISSUE = {"sigma": 10, "anisotropy": 0.9, "absorption": 0.01, "index": 1.37}
 LAYERS = {
@@ -34,35 +32,32 @@ def slab(distance=12, cell=2, radius=3, time="steady", medium=TISSUE, dimension=
     }
 
 
-def layered(depth, fluid_sigma=0.009, **others):
-    tissues = LAYERS | {2: LAYERS[2] | {"sigma": fluid_sigma}}
+def layered(depth):
     labels = f"1 + (z > {depth}) + (z > {depth + 2})"
-    return slab(medium={"labels": labels, "tissues": tissues, "index": 1.37}, **others)
+    return slab(16, radius=4, medium={"labels": labels, "tissues": LAYERS, "index": 1.37})
 
 
 def head():
-    channel = {"objective.channels": [[0, 3]], "time": "steady"}
+    channel = {"objective.channels": [[0, 0]], "time": "steady"}
     return rtegrad.load("head", channel)
 
 
 CASES = {
-    "steady, 12 mm": slab,
-    "20 mm, by the midway method": lambda: slab(20, 1.5, 4),
-    "2D, 20 mm": lambda: slab(20, 1, 1, dimension=2),
+    "steady": slab,
+    "without the shortcut": lambda: slab() | {"solver": {"similarity": False}},
+    "20 mm, by the midway method": lambda: slab(20, 1.6, 4),
+    "2D, 20 mm": lambda: slab(20, 1, 3, dimension=2),
     "500 MHz": lambda: slab(time={"frequencies": [0.5]}),
     "four gates": lambda: slab(time={"final": 0.8}, gates=4),
     "index 1.37 over 1.6": lambda: slab(medium=TISSUE | {"index": "1.37 + 0.23 * (z > 4)"}),
-    "index 1": lambda: slab(medium=TISSUE | {"index": 1}),
     "absorption 0.05": lambda: slab(medium=TISSUE | {"absorption": 0.05}),
     "cells of 4 mm": lambda: slab(cell=4),
     "cells of 8 mm": lambda: slab(24, 8, 4),
-    "6 mm": lambda: slab(6, 1, 1.5),
     "3 mm": lambda: slab(3, 1, 1),
     "1.5 mm": lambda: slab(1.5, 1, 0.5),
-    "clear layer at 4 mm": lambda: layered(4, distance=20, radius=4),
-    "clear layer at 8 mm": lambda: layered(8, distance=20, radius=4),
-    "cloudy layer at 4 mm": lambda: layered(4, 2.7, distance=20, radius=4),
-    "head, 26 mm": head,
+    "clear layer at 4 mm": lambda: layered(4),
+    "clear layer at 8 mm": lambda: layered(8),
+    "`head`, 12 mm": head,
 }
 
 
@@ -74,47 +69,38 @@ def excess(found, known, errors):
 
 
 def summed(results):
-    """Each run's reading and the sums of its Jacobians, by gate or frequency."""
-    names = ("jacobian_absorption", "jacobian_sigma")
-    rows = []
-    for one in results:
-        reading = one.readings[tuple(one.channels[0])]
-        rows.append(
-            [reading, *(one.arrays[name][0].reshape(len(reading), -1).sum(1) for name in names)]
-        )
+    """The mean and error of the reading and of the Jacobian's sum, over all gates."""
+    rows = [
+        (one.readings[tuple(one.channels[0])].sum(), one.jacobian_absorption.sum())
+        for one in results
+    ]
     return np.mean(rows, axis=0), np.std(rows, axis=0, ddof=1) / len(rows) ** 0.5
 
 
-def row(name, effort=1.0, runs=8):
+def row(name, runs=10):
     scenario = rtegrad.load(CASES[name]())
     ours, theirs = (
         [
-            rtegrad.jacobian(scenario, method=method, particles=paths * effort, seed=seed)
+            rtegrad.jacobian(scenario, method=method, particles=paths, seed=seed, threads=1)
             for seed in range(runs)
         ]
-        for method, paths in (("reciprocal", 4e4), ("coupled", 2e5))
+        for method, paths in (("reciprocal", 5e4), ("coupled", 3e5))
     )
     (found, error), (known, other_error) = summed(ours), summed(theirs)
-    cells = []
-    for value, reference, noise in zip(found, known, np.hypot(error, other_error), strict=True):
-        size = np.linalg.norm(reference)
-        bias = np.linalg.norm(value - reference) / size
-        bias *= np.sign(np.linalg.norm(value) - size) if len(value) == 1 else 1
-        cells.append(f"{100 * bias:+.1f} ± {100 * np.linalg.norm(noise) / size:.1f}")
+    ratios = zip(np.abs(found / known), np.hypot(error, other_error) / np.abs(known), strict=True)
+    cells = [f"{100 * (ratio - 1):+.1f} +- {100 * noise:.1f}" for ratio, noise in ratios]
     maps = [np.mean([one.jacobian_absorption for one in each], axis=0) for each in (ours, theirs)]
-    errors = [one.jacobian_absorption_stderr / runs for one in ours + theirs]
-    bias, noise = excess(*maps, errors)
-    warned = any("biased" in warning for one in ours for warning in one.warnings)
-    return [name, *cells, f"{100 * bias:.1f} (noise {100 * noise:.1f})", "yes" if warned else "no"]
-
-
-if __name__ == "__main__":
+    bias, noise = excess(*maps, [one.jacobian_absorption_stderr / runs for one in ours + theirs])
+    warned = sum(any("biased" in warning for warning in one.warnings) for one in ours)
     print(
-        "| Case | Reading, % | Sum in absorption, % | Sum in sigma, % | Absorption map, % | Warns |"
+        found := [name, *cells, f"{100 * bias:.1f}", f"{100 * noise:.1f}", f"{warned} of {runs}"],
+        flush=True,
     )
-    print("| --- " * 6 + "|")
-    for case in sys.argv[2:] or CASES:
-        print(
-            "| " + " | ".join(row(case, float(sys.argv[1]) if sys.argv[1:] else 1)) + " |",
-            flush=True,
-        )
+    return found
+
+
+def measure():
+    with ThreadPoolExecutor(2) as pool:
+        rows = list(pool.map(row, CASES))
+    header = ["Case", "Reading, %", "Sum of the map, %", "Map, %", "Its noise, %", "Runs that warn"]
+    return {"biases": table(header, rows)}

@@ -72,7 +72,11 @@ CASES = {
     "midway": {
         "sources.0.position": [1.5, 0],
         "objective.detectors.0.position": [18, 0],
+        "objective.detectors.0.radius": 2.5,
         "medium.absorption": 0.003,
+        "medium.sigma": 3.2,
+        "domain.bounds": [[-6, 26], [0, 16]],
+        "domain.cells": [32, 16],
     },
 }
 
