@@ -237,8 +237,9 @@ def test_heavy_libraries_are_imported_late():
 
 def test_the_reference_page_covers_every_key():
     page = (Path(__file__).parents[2] / "docs" / "scenario.md").read_text(encoding="utf-8")
-    # Experiments and data files repeat keys that the page gives once.
+    # Experiments, sources and data files repeat keys that the page gives once.
     keys = {re.sub(r"^experiments\.|.*\.(?=(file|key)$)", "", key) for key in Root.all_keys()}
+    keys = {re.sub(r"^sources\.", "initial.", key) for key in keys}
     assert {"solver.fvm.order", "objective.detectors.radius", "initial.width", "file"} <= keys
     assert [key for key in sorted(keys) if f"`{key}`" not in page] == []
 

@@ -78,7 +78,8 @@ def test_a_trial_medium_leaves_the_truth_alone():
 
 
 @pytest.mark.slow
-def test_studies_use_coupled_alone():
+def test_studies_use_coupled_alone(monkeypatch):
+    monkeypatch.setattr("rtegrad._studies.reference._MODELLED_SECONDS", 0.5)
     scenario = layers("fluence")
     (row,) = rtegrad.compare(scenario, threads=1).summary["methods"].values()
     assert row["error"] < 4 * row["noise"]
