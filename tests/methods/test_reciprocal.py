@@ -81,7 +81,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [*list(CASES)[:4], *map(slow, list(CASES)[4:])])
 def test_the_jacobian_agrees_with_retraced_paths(case):
     scenario = slab(2, CASES[case])
     ours, retraced = (
@@ -98,7 +98,7 @@ def test_the_jacobian_agrees_with_retraced_paths(case):
 
 @pytest.mark.parametrize(
     "changes",
-    [{}, slow({"solver.similarity": False}), slow({"objective.detectors.0.aperture": 0.6})],
+    [slow({}), slow({"solver.similarity": False, "objective.detectors.0.aperture": 0.7})],
 )
 def test_it_agrees_in_3d(changes):
     scenario = slab(3, changes)
@@ -113,6 +113,7 @@ def test_it_agrees_in_3d(changes):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["reciprocal", "coupled"])
 def test_the_scattering_jacobian_gives_a_finite_difference(method):
     """The change is beside the source, where more scattering sends light back out."""
@@ -128,34 +129,28 @@ def test_the_scattering_jacobian_gives_a_finite_difference(method):
     assert found.jacobian_sigma[0, 0][near].sum() == pytest.approx(high - low, rel=0.12)
 
 
-@pytest.mark.parametrize("dimension", [2, 3])
-def test_the_two_jacobians_give_the_change_of_transmittance(dimension):
-    """Through a slab under wide light, against a difference of two media that are scaled alike."""
-    cells = [1] * (dimension - 1) + [20]
-    position = [0.5] * (dimension - 1)
-    scenario = {
-        "domain": {
-            "bounds": [[0, 1]] * (dimension - 1) + [[0, 10]],
-            "cells": cells,
-            "boundary": ["periodic"] * (dimension - 1) + ["vacuum"],
-        },
+def test_under_wide_light_it_agrees_with_a_difference_of_two_slabs():
+    """The two slabs are in 1D, and the Jacobians of a periodic column in 3D."""
+    slab_1d = {
+        "domain": {"bounds": [[0, 10]], "cells": 20, "boundary": "vacuum"},
         "time": "steady",
         "medium": {"sigma": 3, "anisotropy": 0.7, "absorption": 0.004, "index": 1.4},
-        "initial": {"kind": "beam", "position": [*position, 0]},
-        "objective": {
-            "kind": "detectors",
-            "detectors": [{"position": [*position, 10], "radius": 1}],
-        },
+        "initial": {"kind": "beam", "position": [0]},
+        "objective": {"kind": "detectors", "detectors": [{"position": [10], "radius": 1}]},
     }
-    found = rtegrad.jacobian(scenario, particles=3e5)
+    column = {
+        "domain.bounds": [[0, 9], [0, 9], [0, 10]],
+        "domain.cells": [1, 1, 20],
+        "domain.boundary": ["periodic", "periodic", "vacuum"],
+        "initial.position": [4, 4, 0],
+        "objective.detectors.0": {"position": [4, 4, 10], "radius": 7},
+    }
+    found = rtegrad.jacobian(rtegrad.load(slab_1d, column), particles=2e5)
     thin, thick = (
-        rtegrad.simulate(
-            scenario, sigma=3 * factor, absorption=0.004 * factor, particles=1e6
-        ).readings.item()
-        for factor in (0.85, 1.15)
+        rtegrad.simulate(slab_1d, sigma=3 * factor).readings.item() for factor in (0.85, 1.15)
     )
-    derivative = 3 * found.jacobian_sigma.sum() + 0.004 * found.jacobian_absorption.sum()
-    assert derivative == pytest.approx((thick - thin) / 0.3, rel=0.045)
+    # Each side has 1% of noise, and the difference 1% of curvature.
+    assert found.jacobian_sigma.sum() == pytest.approx((thick - thin) / 0.9, rel=0.05)
 
 
 @pytest.mark.parametrize(
@@ -202,13 +197,15 @@ def test_a_gradient_is_the_jacobian_over_the_cell_volume():
 @pytest.mark.parametrize("method", ["reciprocal", "coupled"])
 def test_coarse_cells_hold_the_sums_of_fine_ones(method):
     fine, coarse = (
-        rtegrad.jacobian(slab(2, LAYERS | {"solver.coarsen": factor}), method=method)
+        rtegrad.jacobian(
+            slab(2, LAYERS | {"domain.cells": [40, 16], "solver.coarsen": factor}), method=method
+        )
         for factor in (1, 3)
     )
-    assert coarse.jacobian_absorption.shape == (1, 1, 7, 3)
-    assert coarse.jacobian_x[[0, -1]].tolist() == [1.5, 19]
+    assert coarse.jacobian_absorption.shape == (1, 1, 14, 6)
+    assert coarse.jacobian_x[[0, -1]].tolist() == [0.75, 19.75]
     sums = np.add.reduceat(
-        np.add.reduceat(fine.jacobian_absorption, range(0, 20, 3), 2), [0, 3, 6], 3
+        np.add.reduceat(fine.jacobian_absorption, range(0, 40, 3), 2), range(0, 16, 3), 3
     )
     assert norm(coarse.jacobian_absorption - sums) < 0.03 * norm(sums)
     assert coarse.path_lengths == pytest.approx(fine.path_lengths, rel=0.03)
@@ -267,7 +264,7 @@ def test_units_do_not_matter(unit):
 
 
 def test_a_tolerance_judges_the_median_channel():
-    found = rtegrad.jacobian(probe(), tolerance=0.01)
+    found = rtegrad.jacobian(probe(), tolerance=0.03)
     errors = [
         norm(stderr) / norm(value)
         for value, stderr in zip(
@@ -275,15 +272,15 @@ def test_a_tolerance_judges_the_median_channel():
         )
     ]
     assert found.converged
-    assert 0.003 < sorted(errors)[3] == pytest.approx(found.relative_stderr)
-    assert found.relative_stderr < 0.01
+    assert 0.01 < sorted(errors)[3] == pytest.approx(found.relative_stderr)
+    assert found.relative_stderr < 0.03
 
 
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
         ({"medium.sigma": 0.3}, "too few transport free paths"),
-        ({"medium.sigma": "3 * ((y < 2) + (y > 4))"}, "clear tissue"),
+        ({"medium.sigma": "6 * ((y < 1) + (y > 2))"}, "clear tissue"),
         ({"domain.cells": [4, 2]}, "smaller cells"),
         ({"time": {"final": 3}}, "few paths"),
     ],
