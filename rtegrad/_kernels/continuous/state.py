@@ -7,6 +7,7 @@ import numpy as np
 from rtegrad._kernels.compiling import inlined
 from rtegrad._kernels.simd.lanes import (
     Lanes,
+    align_stack,
     broadcast,
 )
 from rtegrad._kernels.simd.streams import (
@@ -57,6 +58,7 @@ class Piece(NamedTuple):
 
 @inlined
 def starting(position: Vector, direction: Vector, depth: Lanes) -> Paths:
+    align_stack()  # every kernel that flies paths starts here
     zero, one = broadcast(0.0), broadcast(1.0)
     return Paths(
         position, direction, depth, zero, zero, broadcast(FLYING), Local(one, zero, zero, one)

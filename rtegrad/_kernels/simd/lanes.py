@@ -321,3 +321,17 @@ def permuted(_: Any, values: Any, order: Any) -> Any:
         return result
 
     return values(values, order), lower
+
+
+@intrinsic
+def align_stack(_: Any) -> Any:
+    """Put the kernel's stack on a cache line, or the lanes that it spills may straddle two."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        slot = cgutils.alloca_once(builder, context.get_value_type(_REALS))
+        slot.align = 8 * WIDTH
+        address = builder.bitcast(slot, cgutils.voidptr_t)  # the prefetch keeps it alive
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(_INDEX, (0, 3, 1)))
+        return context.get_dummy_value()
+
+    return types.none(), lower
