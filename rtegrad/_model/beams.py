@@ -1,5 +1,6 @@
 """Where a beam's rays start, and how they get into the body."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ class Rays(NamedTuple):
     reflected: Array
 
 
+@functools.lru_cache(maxsize=256)  # each batch asks
 def spot_axes(beam: BeamSource, grid: Grid) -> Array:
     """Semi-axes of the spot, as the columns of a (dimension, dimension - 1) array."""
     direction = np.array(beam.direction)
@@ -38,6 +40,7 @@ def spot_axes(beam: BeamSource, grid: Grid) -> Array:
         entry = max(entries, key=slants.__getitem__)
         across -= np.outer(direction / direction[entry], across[entry])
         across[entry] = 0
+    across.flags.writeable = False
     return across
 
 

@@ -41,6 +41,7 @@ from rtegrad._kernels.simd.lanes import (
     WIDTH,
     Lanes,
     absolute,
+    align_stack,
     broadcast,
     floor,
     gather,
@@ -226,6 +227,7 @@ def walk(
 
     The exits get their weights as survivals. If they have no room at all, none are kept.
     """
+    align_stack()
     live, started, draws = progress[LIVE], progress[STARTED], progress[DRAWS]
     states, streams = bank.states, key + to_index(lane_numbers()) * GAMMA
     pieces, left, room = 0, 0, len(exits.places) - ACTIVE - WIDTH if len(exits.places) else 1

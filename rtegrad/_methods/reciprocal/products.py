@@ -3,7 +3,10 @@
 K multiplies harmonics of degree l by g^l, and reversing the adjoint light multiplies them by
 (-1)^l. So with P_l the product of the two fields' parts of degree l,
 
-    dR/da = -(P_0 + P_1 + P_2),        dR/dsigma = -((1 - g) P_1 + (1 - g^2) P_2).
+    dR/da = -(P_0 + P_1 + P_2),        dR/dsigma = -(1 - g) P_1.
+
+The second leaves out (1 - g^2) P_2. That is small in diffuse light, and at the surface it is
+wrong: there the edge of the escape cone rings in a series that stops at degree 2.
 """
 
 import functools
@@ -92,7 +95,7 @@ def multiply(
     pair, flows = (fields[link.experiment], fields[link.adjoint]), step_gradient is not None
     _, _, index, g = patches.optics[chosen].T
     weights = np.zeros((len(chosen), 2 + flows, 3 + grid.dimension * flows))
-    weights[:, SIGMA, 1], weights[:, SIGMA, 2], weights[:, ABSORPTION, :3] = g - 1, g * g - 1, -1
+    weights[:, SIGMA, 1], weights[:, ABSORPTION, :3] = g - 1, -1
     if flows:
         weights[:, FLOW, 3:] = step_gradient
     unit = float(grid.spacing[0]) ** 2 / (grid.cell_volume * velocity.measure(grid.dimension))
