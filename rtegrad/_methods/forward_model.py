@@ -1,6 +1,5 @@
 """The forward model: the one way in to the methods."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -100,7 +99,6 @@ class ForwardModel:
     def check_jacobian(self, threads: int) -> int:
         """Returns the memory that it needs."""
         problem, solver = self.problem, self.solver
-        entries = channels = 0
         for number, one in enumerate(problem.experiments):
             key, detectors = problem.key(number, "objective"), one.measurement.detectors
             if detectors is None:
@@ -109,17 +107,13 @@ class ForwardModel:
                 raise SettingError(
                     key, "a Jacobian's channels need one number of gates. Match them."
                 )
-            channels += int(detectors.in_use.sum())
-            entries = math.prod(
-                one.measurement.shape[1:] + problem.grid.coarse_cells(solver.coarsen or 1)
-            )
         needed = self.method.jacobian_memory(problem, solver, min(threads, available_cores()))
         if needed is None:
             message = f"{solver.method} gives no Jacobian. Use the method reciprocal or coupled."
             raise SettingError("solver.method", message)
         if (error := self.refusal(False)) is not None:
             raise error
-        needed += _PROGRAM_BYTES + 32 * channels * entries
+        needed += _PROGRAM_BYTES
         self._require(needed, "Give solver.coarsen: 2 or more, or fewer channels or gates.")
         return needed
 

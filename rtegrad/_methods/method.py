@@ -1,5 +1,6 @@
 """What a method declares: what it can do, and the memory that it needs."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
@@ -32,11 +33,20 @@ class Method(ABC):
         """The peak in bytes, on the high side, apart from the program's own."""
 
     def jacobian_memory(self, problem: Problem, solver: Solver, threads: int) -> int | None:
-        """Likewise for a request of the Jacobian, apart from the result. None if it gives none."""
+        """Likewise for the Jacobian, with its result. None if it gives none."""
         return None
 
     @abstractmethod
     def estimate(self, problem: Problem, solver: Solver, request: Request) -> Estimate: ...
+
+
+def jacobian_rows(problem: Problem) -> list[int]:
+    """Each experiment's channels times their readings, where a complex one counts twice."""
+    return [
+        int(detectors.in_use.sum()) * math.prod(one.measurement.shape[1:])
+        for one in problem.experiments
+        if (detectors := one.measurement.detectors) is not None
+    ]
 
 
 def abilities_needed(problem: Problem) -> Iterator[tuple[str, str]]:

@@ -23,6 +23,7 @@ from rtegrad._scenario.resolved import SCENARIO_FILE
 from rtegrad._scenario.scenario import Scenario
 
 ARRAYS_FILE, SUMMARY_FILE = "result.npz", "summary.json"
+_LARGE_JACOBIAN = 2**24  # entries
 _LONGEST_NAME_BYTES = 100
 _RETRY_SECONDS = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 2.0)
 # What NumPy and zipfile raise for a damaged archive.
@@ -100,7 +101,9 @@ def write_bytes(path: Path, content: bytes) -> None:
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
-    write_whole(path, lambda file: np.savez(file, **arrays))
+    # A probe's Jacobian is gigabytes that are nearly all 0.
+    is_sparse = np.size(arrays.get("jacobian_sigma", ())) > _LARGE_JACOBIAN
+    write_whole(path, lambda file: (np.savez_compressed if is_sparse else np.savez)(file, **arrays))
 
 
 def read_arrays(path: Path) -> dict[str, Array]:

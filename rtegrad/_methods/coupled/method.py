@@ -13,6 +13,7 @@ from rtegrad._methods.coupled.pilot import PilotedSampler
 from rtegrad._methods.coupled.retracing import Retracing, RetracingSampler
 from rtegrad._methods.coupled.two_sided import TwoSided
 from rtegrad._methods.estimate import Request
+from rtegrad._methods.method import jacobian_rows
 from rtegrad._methods.particles.estimator import Estimator
 from rtegrad._methods.particles.runs import MakeEstimator, ParticleMethod
 from rtegrad._methods.particles.sampler import Sampler
@@ -48,13 +49,9 @@ class Coupled(ParticleMethod):
 
     def jacobian_memory(self, problem: Problem, solver: Solver, threads: int) -> int:
         blocks = math.prod(problem.grid.coarse_cells(solver.coarsen or 1))
-        rows = [
-            int(detectors.in_use.sum()) * math.prod(one.measurement.shape[1:])
-            for one in problem.experiments
-            if (detectors := one.measurement.detectors) is not None
-        ]
+        rows = jacobian_rows(problem)
         chunks = max(rows) * (24 * problem.grid.size * threads + 16 * blocks * (3 * threads + 8))
-        return self.memory(problem, solver, False, threads) + 64 * sum(rows) * blocks + chunks
+        return self.memory(problem, solver, False, threads) + 96 * sum(rows) * blocks + chunks
 
     def sampler(self, request: Request) -> type[Sampler]:
         if request.jacobian:

@@ -9,7 +9,7 @@ from rtegrad._kernels.moments.tally import KEPT, MOMENTS
 from rtegrad._measurements.fluence import Fluence
 from rtegrad._methods.coupled.method import METHOD as COUPLED
 from rtegrad._methods.estimate import Estimate, PartialEstimate, Progress, Request
-from rtegrad._methods.method import Method
+from rtegrad._methods.method import Method, jacobian_rows
 from rtegrad._methods.particles.rounds import Rounds
 from rtegrad._methods.reciprocal.plan import build_plan
 from rtegrad._methods.reciprocal.reach import likely_patches
@@ -50,7 +50,10 @@ class Reciprocal(Method):
         return forward + _memory(problem, 1, threads) + 1600 * problem.grid.size * gradient
 
     def jacobian_memory(self, problem: Problem, solver: Solver, threads: int) -> int:
-        return 0 if problem.grid.dimension == 1 else _memory(problem, solver.coarsen or 1, threads)
+        coarsen = solver.coarsen or 1
+        largest = likely_patches(problem, coarsen)[1]
+        written = min(math.prod(problem.grid.coarse_cells(coarsen)), 2 * largest) + largest // 2
+        return _memory(problem, coarsen, threads) + 32 * sum(jacobian_rows(problem)) * written
 
     def estimate(self, problem: Problem, solver: Solver, request: Request) -> Estimate:
         if request.gradient or request.jacobian:
