@@ -77,8 +77,9 @@ _PIECES_A_CALL = 2**22  # so that the caller can stop
 
 class Guide(NamedTuple):
     patches: Array  # each cell's
-    steering: Array  # for each patch: its row of the tally, its importance, and two unused entries
-    youth: float  # transport depths for which a path scatters exactly
+    # For each patch: its row of the tally, its importance, the age in transport depths from which
+    # a path may take the shortcut there, and an unused entry.
+    steering: Array
 
 
 @inlined
@@ -137,12 +138,12 @@ def _step(
         flat = flat * count + cell
     cells = to_index(where(meeting, 0.0, where(alive, flat, 0.0)))
     sigma, absorption, found, g = world.optics.properties(world, cells)
-    rows, importance, _, _ = gather_rows(guide.steering, guide.patches, cells)
+    rows, importance, youth, _ = gather_rows(guide.steering, guide.patches, cells)
     own, age = entries(states, INDEX, first), entries(states, AGE, first)
     meeting = meeting | (absolute(found - own) > 0)
 
     # The piece is the least of several ratios, which are compared without dividing.
-    reduced, old = sigma * (1 - g), (age > guide.youth) & (g > LEAST_ANISOTROPY)
+    reduced, old = sigma * (1 - g), (age > youth) & (g > LEAST_ANISOTROPY)
     cosine = (2 * g - 1) * (1 / 3) if dimension == 3 else (g - 1) * 0.5
     top, bottom = broadcast(1.0), absorption * (1 / _DEEPEST_PIECE) + own * clock.piece_rate
     for axis in range(dimension):

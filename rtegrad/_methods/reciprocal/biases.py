@@ -5,12 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rtegrad._methods.reciprocal.plan import Link, Plan
+from rtegrad._methods.reciprocal.plan import CLEAR, Link, Plan
 from rtegrad._model.arrays import Array, dot
 from rtegrad._model.sources import FieldSource
 from rtegrad._model.statistics import Measured
 
-_CLEAR = 0.1  # of the typical reduced sigma
 _MOST_CLEAR_SHARE = 0.03
 _FEWEST_DEPTHS, _FEWEST_CELLS = 5.0, 3.0  # from a source to its detector
 _WIDEST_CELL = 1.2  # lengths over which diffuse light fades by e
@@ -30,7 +29,7 @@ class Geometry:
         reduced = patches.reduced_sigma[link.patches]
         typical = dot(link.shares, reduced)
         self.free_path = 1 / typical if typical else math.inf
-        self.clear_share = float(link.shares[reduced < _CLEAR * typical].sum())
+        self.clear_share = float(link.shares[reduced < CLEAR * typical].sum())
         self.cell = float(self._grid.spacing.max()) * plan.coarsen
         loss = math.hypot(absorption, index * plan.problem.wavenumbers.max(initial=0))
         self.fading = math.sqrt(loss * (self._grid.dimension * typical + loss))

@@ -12,7 +12,7 @@ from rtegrad._model.arrays import Array, dot
 from rtegrad._model.problem import Problem
 from rtegrad._sampling.chunks import stop_if_cancelled
 
-_MOST_CELLS = 200_000
+_MOST_CELLS, _WIDEST_REACH = 200_000, 50
 _CLEAREST = 0.15  # of the mean: light soon leaves a clear layer, where diffusion would keep it
 _RESIDUAL, _MOST_ITERATIONS = 1e-13, 2000
 
@@ -43,7 +43,7 @@ class Diffusion:
         numbers = np.full(shape, self.size)
         numbers.flat[blocks] = np.arange(self.size)
         self._diagonal = np.maximum(absorption - growth * index, 1e-4 * least)
-        self._couplings = []
+        self._couplings, self._width = [], float(spacing.min())
         for axis, side in np.ndindex(dimension, 2):
             beside, width = np.roll(numbers, 1 - 2 * side, axis), spacing[axis]
             if not grid.periodic[axis]:
@@ -57,6 +57,15 @@ class Diffusion:
             conductance = 1 / (width * (resistance * width / 2 + beyond))
             self._diagonal += conductance
             self._couplings.append((neighbours, conductance * inside))
+
+    def around(self, patches: Array, reach: float) -> Array:
+        """Which blocks are within about `reach` of the marked patches."""
+        near = np.bincount(self.homes, patches, self.size) > 0
+        for _ in range(math.ceil(min(reach / self._width, _WIDEST_REACH)) * bool(near.any())):
+            near = near | np.any(
+                [near[beside] & (joins > 0) for beside, joins in self._couplings], axis=0
+            )
+        return near
 
     def spread(self, points: Array, directions: Array, masses: Array) -> Array:
         """The share of the mass that starts in each block."""

@@ -25,7 +25,7 @@ class Stage:
     patches: Patches
     homes: Array  # each patch's block of the pilot
     clock: tally.Clock
-    youth: float
+    youths: Array  # in each block: the transport depths before a path may take the shortcut
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,8 @@ def sample(stage: Stage, optode: Optode, launcher: Any, most_pieces: float, chun
     steering = np.zeros((len(patches) + 1, 4))
     steering[:, 0], steering[:-1, 1] = len(kept), optode.importance[stage.homes]
     steering[kept, 0] = np.arange(len(kept))
-    guide = walk.Guide(patches.of_cells, steering, stage.youth)
+    steering[:-1, 2] = stage.youths[stage.homes]
+    guide = walk.Guide(patches.of_cells, steering)
     table = aligned(len(kept) + 1, stage.clock.columns, tally.MOMENTS)
     table[:] = 0
     dimension, stack, progress = len(world.axes), bank.Bank.empty(), np.zeros(5, np.int64)

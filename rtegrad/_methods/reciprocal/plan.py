@@ -14,7 +14,7 @@ from rtegrad._kernels.layout import build_world
 from rtegrad._methods.reciprocal.adjoint_sources import DetectorLauncher
 from rtegrad._methods.reciprocal.diffusion import Diffusion
 from rtegrad._methods.reciprocal.fields import Optode, Stage
-from rtegrad._methods.reciprocal.patches import build_patches
+from rtegrad._methods.reciprocal.patches import Patches, build_patches
 from rtegrad._methods.reciprocal.timing import Timing, build_timing
 from rtegrad._model.arrays import Array, dot
 from rtegrad._model.problem import Problem
@@ -23,7 +23,8 @@ from rtegrad._model.surface import Surface
 from rtegrad._sampling.chunks import Chunk, Sums
 from rtegrad._sampling.executor import Executor, add_up
 
-YOUTH = 6.0  # transport depths, before a path may take the shortcut
+CLEAR = 0.1  # of the typical reduced sigma
+_YOUTH = 6.0
 _LEFT_OUT = 1e-4  # of a link's sensitivity by the pilot, in the patches that are not tallied
 _STEEPNESS = 0.85
 _TRIAL_PATHS = 2048
@@ -55,8 +56,8 @@ def build_plan(
     world, timing = build_world(replace(problem, wants_fluence=True)), build_timing(problem)
     patches = build_patches(problem, world, coarsen)
     diffusion = Diffusion(problem, patches, coarsen, timing.clock.growth)
-    youth = np.inf if solver.similarity is False else YOUTH
-    stage = Stage(world, patches, diffusion.homes, timing.clock, youth)
+    youths = _youths(problem, patches, diffusion, solver.similarity is not False)
+    stage = Stage(world, patches, diffusion.homes, timing.clock, youths)
     launchers, ends = _launchers(problem)
 
     pilots: dict[int, Sums] = {}
@@ -96,6 +97,15 @@ def build_plan(
             )
         )
     return Plan(problem, coarsen, stage, timing, optodes, links)
+
+
+def _youths(problem: Problem, patches: Patches, diffusion: Diffusion, shortcut: bool) -> Array:
+    """Clear tissue pipes the light that grazes it, of which the shortcut would make too much."""
+    typical = problem.medium.mean.reduced_sigma
+    if not (shortcut and typical):
+        return np.full(diffusion.size, np.inf)
+    exact = diffusion.around(patches.reduced_sigma < CLEAR * typical, 1 / typical)
+    return np.where(exact, np.inf, _YOUTH)
 
 
 def _importance(own: Sums, other: Sums) -> Array:
