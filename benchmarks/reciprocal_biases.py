@@ -92,16 +92,11 @@ def row(name, runs=10):
     cells = [f"{100 * (ratio - 1):+.1f} +- {100 * noise:.1f}" for ratio, noise in ratios]
     maps = [np.mean([one.jacobian_absorption for one in each], axis=0) for each in (ours, theirs)]
     bias, noise = excess(*maps, [one.jacobian_absorption_stderr / runs for one in ours + theirs])
-    warned = sum(any("biased" in warning for warning in one.warnings) for one in ours)
-    print(
-        found := [name, *cells, f"{100 * bias:.1f}", f"{100 * noise:.1f}", f"{warned} of {runs}"],
-        flush=True,
-    )
-    return found
+    return [name, *cells, f"{100 * bias:.1f}", f"{100 * noise:.1f}"]
 
 
 def measure():
     with ThreadPoolExecutor(2) as pool:
         rows = list(pool.map(row, CASES))
-    header = ["Case", "Reading, %", "Sum of the map, %", "Map, %", "Its noise, %", "Runs that warn"]
+    header = ["Case", "Reading, %", "Sum of the map, %", "Map, %", "Its noise, %"]
     return {"biases": table(header, rows)}

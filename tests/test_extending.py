@@ -51,7 +51,7 @@ class Darkness(Method):
 
     def estimate(self, problem, solver, request):
         nothing = Measured.exact(np.zeros(problem.grid.cells))
-        return Estimate((Solution(nothing, nothing, np.zeros(5)),), None, None)
+        return Estimate((Solution({"density": nothing}, nothing, np.zeros(7)),), None, None)
 
 
 def one_step(inverse, request, state, finished):

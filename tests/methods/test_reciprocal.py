@@ -208,7 +208,7 @@ def test_coarse_cells_hold_the_sums_of_fine_ones(method):
         np.add.reduceat(fine.jacobian_absorption, range(0, 40, 3), 2), range(0, 16, 3), 3
     )
     assert norm(coarse.jacobian_absorption - sums) < 0.03 * norm(sums)
-    assert coarse.path_lengths == pytest.approx(fine.path_lengths, rel=0.03)
+    assert_agree(coarse, fine, "path_lengths", 0.01, 0.025)
     assert fine.path_lengths.sum() == pytest.approx(-sums.sum() / fine.readings.item())
 
 
@@ -264,7 +264,7 @@ def test_units_do_not_matter(unit):
 
 
 def test_a_tolerance_judges_the_median_channel():
-    found = rtegrad.jacobian(probe(), tolerance=0.03)
+    found = rtegrad.jacobian(probe(), tolerance=0.007)
     errors = [
         norm(stderr) / norm(value)
         for value, stderr in zip(
@@ -272,15 +272,15 @@ def test_a_tolerance_judges_the_median_channel():
         )
     ]
     assert found.converged
-    assert 0.01 < sorted(errors)[3] == pytest.approx(found.relative_stderr)
-    assert found.relative_stderr < 0.03
+    assert 0.003 < sorted(errors)[3] == pytest.approx(found.relative_stderr)
+    assert found.relative_stderr < 0.007
 
 
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
         ({"medium.sigma": 0.3}, "too few transport free paths"),
-        ({"medium.sigma": "6 * ((y < 1) + (y > 2))"}, "clear tissue"),
+        ({"medium.sigma": "9 * ((y < 1) + (y > 3))"}, "clear tissue"),
         ({"domain.cells": [4, 2]}, "smaller cells"),
         ({"time": {"final": 3}}, "few paths"),
     ],

@@ -38,7 +38,7 @@ def test_richardsons_estimate_is_the_error_of_a_scheme_of_known_order(monkeypatc
 
     monkeypatch.setattr(ForwardModel, "estimate", estimate)
     scenario = small(1)
-    found = find_reference(scenario._problem, scenario._solver, Request(None), 1000)
+    found = find_reference(ForwardModel(scenario._problem, scenario._solver), Request(None), 1000)
     error = 0.05 / refine**order
     np.testing.assert_allclose(found.estimate.gradient.cells.value, 1 + error)
     assert found.error == pytest.approx(error, rel=0.01)  # each change is relative to its level

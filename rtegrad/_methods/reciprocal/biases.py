@@ -10,7 +10,7 @@ from rtegrad._model.arrays import Array, dot
 from rtegrad._model.sources import FieldSource
 from rtegrad._model.statistics import Measured
 
-_MOST_CLEAR_SHARE = 0.03
+_MOST_CLEAR_SHARE = 0.25
 _FEWEST_DEPTHS, _FEWEST_CELLS = 5.0, 3.0  # from a source to its detector
 _WIDEST_CELL = 1.2  # lengths over which diffuse light fades by e
 _BIAS, _STANDARD_ERRORS = 0.03, 5
