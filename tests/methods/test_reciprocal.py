@@ -129,6 +129,7 @@ def test_the_scattering_jacobian_gives_a_finite_difference(method):
     assert found.jacobian_sigma[0, 0][near].sum() == pytest.approx(high - low, rel=0.12)
 
 
+@pytest.mark.slow
 def test_under_wide_light_it_agrees_with_a_difference_of_two_slabs():
     """The two slabs are in 1D, and the Jacobians of a periodic column in 3D."""
     slab_1d = {
@@ -154,7 +155,7 @@ def test_under_wide_light_it_agrees_with_a_difference_of_two_slabs():
 
 
 @pytest.mark.parametrize(
-    "changes", [{}, CASES["midway"], slow(CASES["gated"]), slow(CASES["modulated"])]
+    "changes", [{}, slow(CASES["midway"]), slow(CASES["gated"]), slow(CASES["modulated"])]
 )
 def test_error_bars_match_the_spread_over_seeds(changes):
     runs = [rtegrad.jacobian(slab(2, changes), particles=4000, seed=seed) for seed in range(60)]
@@ -296,6 +297,7 @@ def test_simulate_keeps_its_fluence_and_its_balance():
     assert found.readings == pytest.approx(rtegrad.jacobian(slab(), particles=2e4).readings)
 
 
+@pytest.mark.slow
 def test_in_1d_the_default_is_coupled():
     scenario = slab(
         2,
