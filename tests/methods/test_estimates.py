@@ -13,7 +13,7 @@ from tests.support import small
 def estimate(value, stderr):
     """One in which every quantity is the same."""
     each = Measured(np.array([value], float), np.array([stderr], float))
-    solution = Solution(each, each, each.value)
+    solution = Solution({"density": each}, each, each.value)
     return Estimate((solution,), each, Gradient(each, each, each.stderr), samples=100)
 
 
@@ -26,7 +26,7 @@ def test_runs_count_equally_and_their_errors_add_in_squares():
     mean = over_runs(over_runs(estimate(1, 2), 1, estimate(5, 3)), 2, estimate(12, 6))
     (solution,), gradient = mean.solutions, mean.gradient
     quantities = (mean.objective, gradient.cells, gradient.integral)
-    assert_each_is((*quantities, solution.density, solution.measurement), 6, 7 / 3)
+    assert_each_is((*quantities, solution.fields["density"], solution.measurement), 6, 7 / 3)
     assert (solution.balance.item(), gradient.noise.item()) == pytest.approx((6, 11 / 3))
     assert mean.samples == 300
 
