@@ -55,8 +55,8 @@ def spot_fits(beam: BeamSource, grid: Grid) -> bool:
 def draw_rays(beam: BeamSource, grid: Grid, count: int, seed: np.uint64) -> tuple[Array, Array]:
     """Points on the spot, and directions of even radiance in the cone."""
     random, direction = np.random.default_rng(seed), np.array(beam.direction)
-    points = np.repeat(np.array(beam.position, dtype=float)[:, None], count, axis=1)
-    directions = np.repeat(direction[:, None], count, axis=1)
+    points, directions = np.empty((2, grid.dimension, count))
+    points.T[:], directions.T[:] = beam.position, direction
     if (axes := spot_axes(beam, grid)).any():
         if beam.gaussian:
             offsets = random.standard_normal((grid.dimension - 1, count)) / 2
@@ -64,7 +64,8 @@ def draw_rays(beam: BeamSource, grid: Grid, count: int, seed: np.uint64) -> tupl
             offsets = random.uniform(-1, 1, (grid.dimension - 1, count))
         else:
             offsets = _on_disc(grid.dimension - 1, count, random)
-        points += np.einsum("ij,jn->in", axes, offsets)
+        for column, row in zip(axes.T, offsets, strict=True):
+            points += column[:, None] * row
     if beam.divergence:
         if grid.dimension == 1:
             direction = np.array([direction[0], math.sqrt(1 - direction[0] ** 2), 0])

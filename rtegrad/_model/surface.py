@@ -31,10 +31,14 @@ class Surface:
 
     def wrapped(self, points: Array) -> Array:
         """The points in the box: around a periodic axis, or else at the nearest face."""
-        low, extent = self.grid.low[:, None], self.grid.extent[:, None]
-        periodic = np.array(self.grid.periodic)[:, None]
-        inside = np.clip(points, low, np.array(self.grid.bounds)[:, 1:])
-        return np.where(periodic & (inside != points), low + (points - low) % extent, inside)
+        inside = np.empty(points.shape)
+        for axis, (low, high) in enumerate(self.grid.bounds):
+            row = points[axis]
+            inside[axis] = np.minimum(np.maximum(row, low), high)
+            if self.grid.periodic[axis]:
+                beyond = inside[axis] != row
+                inside[axis, beyond] = low + (row[beyond] - low) % (high - low)
+        return inside
 
     def cells(self, points: Array, directions: Array) -> tuple[Array, ...]:
         return self._clipped(self._indices(points, directions))
