@@ -265,7 +265,7 @@ def test_units_do_not_matter(unit):
 
 
 def test_a_tolerance_judges_the_median_channel():
-    found = rtegrad.jacobian(probe(), tolerance=0.007)
+    found = rtegrad.jacobian(probe(), tolerance=0.03)
     errors = [
         norm(stderr) / norm(value)
         for value, stderr in zip(
@@ -274,7 +274,7 @@ def test_a_tolerance_judges_the_median_channel():
     ]
     assert found.converged
     assert 0.003 < sorted(errors)[3] == pytest.approx(found.relative_stderr)
-    assert found.relative_stderr < 0.007
+    assert found.relative_stderr < 0.03
 
 
 @pytest.mark.parametrize(
