@@ -14,6 +14,7 @@ METHODS = {
     "reciprocal": "rtegrad._methods.reciprocal.method",
     "coupled": "rtegrad._methods.coupled.method",
 }
+METHOD_NAMES = METHODS  # what `solver.method` may be
 
 
 def method_named(name: str) -> "Method":

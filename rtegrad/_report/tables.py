@@ -78,6 +78,8 @@ def _facts(result: Result) -> Table:
             del balance["remaining"]  # steady light has no final time
         balance |= {f"escaped, {face}": mass for face, mass in faces.items() if mass}
         rows |= {f"mass {name}": f"{mass:.6g}" for name, mass in balance.items()}
+    if summary.get("discretization_error") is not None:
+        rows["estimated discretization error"] = percent(summary["discretization_error"])
     if summary.get("converged") is not None:
         rows["converged"] = "yes" if summary["converged"] else "no"
     if "stop_reason" in summary:

@@ -10,7 +10,7 @@ from rtegrad._input import limits
 from rtegrad._input.spelling import OTHER_NAMES, folded, keyword, shown
 from rtegrad._input.units import METRES, SECONDS
 from rtegrad._inverse.registry import OPTIMIZERS
-from rtegrad._methods.registry import METHODS
+from rtegrad._methods.registry import METHOD_NAMES
 from rtegrad._scenario.schema import values
 from rtegrad._scenario.schema.medium import Medium, Truth
 from rtegrad._scenario.schema.section import Section
@@ -189,7 +189,7 @@ class Fvm(Section):
 
 
 class Solver(Section):
-    method: Annotated[str, one_of(METHODS)] = Field("coupled", description="the method")
+    method: Annotated[str, one_of(METHOD_NAMES)] = Field("coupled", description="the method")
     particles: Integer = _count(10**6, limits.PARTICLES, "samples for each run and experiment")
     runs: Integer = _count(1, limits.RUNS, "independent runs to average")
     seed: Integer = Field(0, ge=0, description="the seed of all random numbers")
