@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
+TORCH ?= torch==2.13.0
+CASES ?= not slow
 BIN := $(VENV)/bin
 
-.PHONY: install demo test test-all lint wheel-check paper validate bench
+.PHONY: install demo test test-all test-frameworks lint wheel-check paper validate bench
 
 install: $(VENV)/.installed
 
@@ -15,10 +17,18 @@ demo: install
 	$(BIN)/rtegrad run configs/inverse_2d.yaml
 
 test: install
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m 'not slow'
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m 'not slow' --ignore tests/frameworks
 
 test-all: install
-	$(BIN)/python -m pytest -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --ignore tests/frameworks
+
+# The version is exact so that pip can take a CPU build that is at hand, and no CUDA libraries.
+$(VENV)/.frameworks: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --no-compile '$(TORCH)' --editable '.[torch,jax]'
+	touch $@
+
+test-frameworks: $(VENV)/.frameworks
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m '$(CASES)' tests/frameworks
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,7 +1,7 @@
 """Monte Carlo gradients for problems constrained by radiative transport.
 
-The names here are the whole public interface. They load on first use, so that the command line
-starts quickly.
+The names here, with the modules `rtegrad.torch` and `rtegrad.jax`, are the whole public interface.
+They load on first use, so that the command line starts quickly.
 """
 
 import importlib
@@ -15,12 +15,14 @@ if TYPE_CHECKING:
         check,
         compare,
         convergence,
+        export,
         gradient,
         jacobian,
         optimize,
         plot,
         read,
         simulate,
+        vjp,
     )
     from rtegrad._results.result import Interrupted, Result
     from rtegrad._scenario.loading import load
@@ -36,6 +38,7 @@ __all__ = [
     "check",
     "compare",
     "convergence",
+    "export",
     "gradient",
     "jacobian",
     "load",
@@ -43,12 +46,15 @@ __all__ = [
     "plot",
     "read",
     "simulate",
+    "vjp",
 ]
 
 _HOMES = ("_scenario.loading", "_results.result", "_api")  # the lightest first
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("torch", "jax"):
+        return importlib.import_module(f"rtegrad.{name}")
     for home in _HOMES if name in __all__ else ():
         if hasattr(module := importlib.import_module(f"rtegrad.{home}"), name):
             return getattr(module, name)

@@ -31,9 +31,9 @@ _MOST_THREADS = 4096
 
 
 class Options(TypedDict, total=False):
-    """Keyword arguments of every job. None leaves the scenario's value, or the default."""
+    """Keyword arguments of every job. `_OPTIONS_HELP` in _api.py says what each means."""
 
-    sigma: Any  # a FIELD in place of the medium's
+    sigma: Any
     absorption: Any
     method: str | None
     particles: float | None
@@ -41,14 +41,14 @@ class Options(TypedDict, total=False):
     seed: int | None
     tolerance: float | None
     max_seconds: float | None
-    threads: int | None  # by default, one for each core
-    workers: int | None  # start a Dask cluster on this machine
-    scheduler: str | None  # join a Dask cluster
-    client: Any  # use a dask.distributed.Client
-    wait_for_workers: float | None  # seconds that a cluster may have none; 15 by default
-    out: str | os.PathLike[str] | None  # write a result folder under this one
-    plots: bool  # with `out`, draw figures; True by default
-    progress: bool  # show a bar on standard error, if that is a terminal
+    threads: int | None
+    workers: int | None
+    scheduler: str | None
+    client: Any
+    wait_for_workers: float | None
+    out: str | os.PathLike[str] | None
+    plots: bool
+    progress: bool
 
 
 def with_options(source: ScenarioLike, options: Options) -> Scenario:
@@ -109,7 +109,7 @@ def _check_count(name: str, value: Any) -> None:
 
 
 @contextlib.contextmanager
-def _executor(options: Options, problem: Problem) -> Iterator[Executor]:
+def executor_for(options: Options, problem: Problem) -> Iterator[Executor]:
     workers, scheduler = options.get("workers"), options.get("scheduler")
     client = options.get("client")
     if workers is None and scheduler is None and client is None:
@@ -153,7 +153,7 @@ def carry_out(
         with (
             located(scenario),
             progress_bar(options.get("progress", False)) as report,
-            _executor(options, scenario._problem) as executor,
+            executor_for(options, scenario._problem) as executor,
         ):
             try:
                 result = job(Request(executor, report), folder)

@@ -11,9 +11,11 @@ from tests.support import ROOT
 LAYERS = (
     *("_version", "_errors", "_model", "_input", "_kernels", "_sampling", "_measurements"),
     *("_methods", "_inverse", "_formulas", "_files", "_scenario", "_results", "_studies"),
-    *("_report", "_jobs", "_api", "__init__", "_cli", "__main__"),
+    *("_report", "_export", "_jobs", "_api", "_frameworks", "torch", "jax", "__init__"),
+    *("_cli", "__main__"),
 )
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+UPWARD = {("result.py", "rtegrad._report.notebook")}  # a notebook asks the result itself
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def test_each_layer_imports_only_those_before_it():
@@ -21,7 +23,8 @@ def test_each_layer_imports_only_those_before_it():
         own = LAYERS.index(path.relative_to(ROOT / "rtegrad").parts[0].removesuffix(".py"))
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("rtegrad."):
-                assert LAYERS.index(node.module.split(".")[1]) <= own, path
+                layer = LAYERS.index(node.module.split(".")[1])
+                assert layer <= own or (path.name, node.module) in UPWARD, path
 
 
 def test_the_library_pages_examples_run(tmp_path, monkeypatch):

@@ -15,6 +15,7 @@ import rtegrad
 from rtegrad._cli.options import JOB_OPTIONS, SCENARIO_OPTIONS, parse_series, taking
 from rtegrad._cli.signals import Stop
 from rtegrad._errors import ClusterError, InputError
+from rtegrad._export.formats import FORMATS
 from rtegrad._input.spelling import in_bytes
 from rtegrad._methods.registry import METHODS
 
@@ -159,6 +160,22 @@ def plot(folder: Annotated[str, typer.Argument(help="A result folder.")]) -> Non
     """Draw a stored result's figures again."""
     with _errors_as_messages():
         for path in rtegrad.plot(folder):
+            print(path)
+
+
+@app.command()
+def export(
+    folder: Annotated[str, typer.Argument(help="A result folder.")],
+    kind: Annotated[
+        str, typer.Option("--format", metavar="NAME", help=f"One of {', '.join(FORMATS)}.")
+    ] = "csv",
+    out: Annotated[
+        str | None, typer.Option(metavar="FOLDER", help="By default, the result's own folder.")
+    ] = None,
+) -> None:
+    """Write a stored result's arrays for a spreadsheet, an image viewer or MATLAB."""
+    with _errors_as_messages():
+        for path in rtegrad.export(folder, kind, out=out):
             print(path)
 
 

@@ -17,14 +17,15 @@ _SETTINGS_LOCK = threading.RLock()  # all threads share Matplotlib's settings
 
 
 def draw(result: Result, folder: Path) -> list[Path]:
-    """The result's notes, here and in its folder, come to say which figures were left out."""
+    """The result's notes, here and in its own folder, come to say which figures were left out."""
     with default_settings():
         from rtegrad._report.figures import draw_figures
 
         paths, notes = draw_figures(result, folder)
     if new := [note for note in dict.fromkeys(notes) if note not in result.notes]:
         result.notes.extend(new)
-        write_summary(folder, result)
+        if folder == result.folder:
+            write_summary(folder, result)
     return paths
 
 

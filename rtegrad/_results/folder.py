@@ -18,6 +18,7 @@ import numpy as np
 from rtegrad._errors import InputError
 from rtegrad._input.spelling import shown
 from rtegrad._model.arrays import Array
+from rtegrad._results.placement import PLACEMENT_FILE, placement_of
 from rtegrad._results.result import FORMAT_VERSION, Result
 from rtegrad._scenario.resolved import SCENARIO_FILE
 from rtegrad._scenario.scenario import Scenario
@@ -50,10 +51,24 @@ def new_folder(parent: str | os.PathLike[str], name: str) -> Path:
                 return folder
             moment += datetime.timedelta(milliseconds=1)
     except (OSError, ValueError) as error:
-        reason = "it is a file" if isinstance(error, FileExistsError) else _reason(error)
-        raise InputError(
-            f"{parent}: cannot write results there: {reason}. Choose another folder with --out."
-        ) from None
+        raise unwritable(parent, error) from None
+
+
+def made_folder(given: str | os.PathLike[str]) -> Path:
+    """The folder that `out` names, which may exist already."""
+    folder = as_path("out", given).absolute()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, ValueError) as error:
+        raise unwritable(folder, error) from None
+    return folder
+
+
+def unwritable(folder: str | os.PathLike[str], error: Exception) -> InputError:
+    reason = "it is a file" if isinstance(error, FileExistsError) else _reason(error)
+    return InputError(
+        f"{folder}: cannot write results there: {reason}. Choose another folder with --out."
+    )
 
 
 def _reason(error: Exception) -> str:
@@ -112,6 +127,8 @@ def read_arrays(path: Path) -> dict[str, Array]:
 
 
 def write_scenario(folder: Path, scenario: Scenario) -> None:
+    if placement := placement_of(scenario):
+        write_bytes(folder / PLACEMENT_FILE, json.dumps(placement).encode())
     for name, content in scenario._files().items():
         write_bytes(folder / name, content)
 

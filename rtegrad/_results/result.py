@@ -16,6 +16,7 @@ from rtegrad._model.grid import AXES
 from rtegrad._model.problem import Problem
 from rtegrad._model.sources import FieldSource
 from rtegrad._model.statistics import Measured
+from rtegrad._results.placement import placement_of
 from rtegrad._scenario.scenario import Scenario
 from rtegrad._version import __version__
 
@@ -25,7 +26,11 @@ FORMAT_VERSION = 1
 class Result:
     """The `arrays` of result.npz and the `summary` of summary.json.
 
-    Each entry of either is also an attribute. Which ones exist depends on the job.
+    Each entry of either is also an attribute. Which ones exist depends on the job, and
+    docs/results.md lists them all. Fields are indexed [ix, iy, iz] and readings [detector, gate],
+    after an axis for the sources if the scenario lists `sources` or `experiments`. An entry whose
+    name ends in `_stderr` is a standard error. Units are the scenario's. Read `warnings` before
+    you trust a result. A notebook shows a result as the table that its command prints.
     """
 
     objective: float
@@ -66,6 +71,11 @@ class Result:
 
     def __repr__(self) -> str:
         return f"<Result of {self.command} on {self.name!r}: {', '.join(self.arrays)}>"
+
+    def _repr_html_(self) -> str:
+        from rtegrad._report.notebook import result_html  # a notebook looks for it only here
+
+        return result_html(self)
 
 
 class Interrupted(KeyboardInterrupt):
@@ -143,6 +153,8 @@ def assemble(
         common["units"] = scenario._units
     if medium.tissues:
         common["tissues"] = {str(label): name for label, name in medium.tissues.items()}
+    if placement := placement_of(scenario):
+        common["nifti"] = placement
     remarks = {
         "notes": list(dict.fromkeys([*scenario.notes, *summary.get("notes", ())])),
         "warnings": list(dict.fromkeys([*scenario.warnings, *summary.get("warnings", ())])),
