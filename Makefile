@@ -3,8 +3,9 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 CASES ?= not slow
 BIN := $(VENV)/bin
+FRAMEWORKS := $(VENV)/frameworks
 
-.PHONY: install demo test test-all test-frameworks lint wheel-check paper validate bench
+.PHONY: install demo test test-all frameworks test-frameworks lint wheel-check paper validate bench
 
 install: $(VENV)/.installed
 
@@ -22,13 +23,19 @@ test: install
 test-all: install
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --ignore tests/frameworks
 
-# The version is exact so that pip can take a CPU build that is at hand, and no CUDA libraries.
-$(VENV)/.frameworks: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet --no-compile '$(TORCH)' --editable '.[torch,jax]'
+# PyTorch and JAX get an environment of their own, so that the other tests are known to need neither.
+frameworks: $(FRAMEWORKS)/.installed
+
+# PyTorch's version is exact so that pip can take a CPU build that is at hand.
+$(FRAMEWORKS)/.installed: $(VENV)/.installed
+	$(PYTHON) -m venv $(FRAMEWORKS)
+	$(FRAMEWORKS)/bin/python -m pip install --quiet --no-compile '$(TORCH)' pytest pytest-xdist \
+		--editable '.[torch,jax]'
 	touch $@
 
-test-frameworks: $(VENV)/.frameworks
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m '$(CASES)' tests/frameworks
+# CASES= adds the slow ones.
+test-frameworks: frameworks
+	$(FRAMEWORKS)/bin/python -m pytest -n 2 --dist loadfile -m '$(CASES)' tests/frameworks
 
 lint: install
 	$(BIN)/ruff check .

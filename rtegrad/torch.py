@@ -1,5 +1,6 @@
 """Radiative transport as a differentiable function of PyTorch tensors."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Unpack
 
@@ -56,12 +57,12 @@ class Model(BaseModel):
                 than the forward pass. Without it, each call takes new ones.
 
         Returns:
-            A tensor of `shape`, on the inputs' device and in their precision. It is complex for
-            modulated light, and 0 where `measured` is false.
+            A tensor of `shape`, on the given tensors' device and in their precision. It is
+            complex for modulated light, and 0 where `measured` is false.
         """
         given = {"sigma": sigma, "absorption": absorption}
         fields = {name: self._tensor(name, one) for name, one in given.items() if one is not None}
-        tensors = [one for one in given.values() if torch.is_tensor(one)] or [*fields.values()]
+        tensors = [one for one in given.values() if torch.is_tensor(one)]
         kinds = [one.dtype for one in tensors if one.is_floating_point()]
         is_double = torch.float64 in (kinds or [torch.get_default_dtype()])
         if seed is None:
@@ -110,6 +111,14 @@ class _Measure(torch.autograd.Function):
     def backward(context: Any, slopes: Any) -> tuple[Any, ...]:
         return None, *_PullBack.apply(context.call, slopes, *context.saved_tensors)
 
+    @staticmethod
+    def jvp(context: Any, *tangents: Any) -> None:
+        raise NoSecondDerivatives
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[Any, ...], *inputs: Any) -> tuple[Any, int]:
+        return torch.stack([_Measure.apply(*one) for one in _cases(info, axes, inputs)]), 0
+
 
 class _PullBack(torch.autograd.Function):
     """A function of its own, so that a second derivative is refused and not taken for zero."""
@@ -129,3 +138,15 @@ class _PullBack(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, *slopes: Any) -> None:
         raise NoSecondDerivatives
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[Any, ...], *inputs: Any) -> tuple[Any, int]:
+        each = [_PullBack.apply(*one) for one in _cases(info, axes, inputs)]
+        return tuple(map(torch.stack, zip(*each, strict=True))), 0
+
+
+def _cases(info: Any, axes: tuple[Any, ...], inputs: tuple[Any, ...]) -> Iterator[list[Any]]:
+    """The inputs of each call that `torch.vmap` stands for."""
+    for number in range(info.batch_size):
+        pairs = zip(inputs, axes, strict=True)
+        yield [one if axis is None else one.select(axis, number) for one, axis in pairs]

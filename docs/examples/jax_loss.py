@@ -14,15 +14,15 @@ SCENARIO = {
     "sources": [{"kind": "beam", "position": [0, 0]}],
     "objective": {
         "kind": "detectors",
-        "detectors": [{"position": [x, 0], "radius": 2} for x in (5, 10, 15)],
+        "detectors": [{"position": [x, 0], "radius": 2} for x in (4, 8, 12)],
     },
 }
 
 
 def fit(steps=30):
     """Returns the absorption, from a start that is four times too low."""
-    data = forward(SCENARIO, particles=3e5)(absorption=TRUE_ABSORPTION, seed=10**6)
-    model = forward(SCENARIO, method="coupled", particles=2e4)
+    data = forward(SCENARIO, particles=1e6)(absorption=TRUE_ABSORPTION, seed=10**6)
+    model = forward(SCENARIO, method="coupled", particles=5e4)
 
     def loss(log_absorption, seed):
         readings = model(absorption=jnp.exp(log_absorption), seed=seed)
@@ -31,7 +31,7 @@ def fit(steps=30):
 
     @jax.jit
     def descend(log_absorption, seed):
-        return log_absorption - 0.5 * jax.grad(loss)(log_absorption, seed)
+        return log_absorption - 0.4 * jax.grad(loss)(log_absorption, seed)
 
     log_absorption = jnp.log(TRUE_ABSORPTION / 4)
     for step in range(steps):

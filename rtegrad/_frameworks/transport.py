@@ -29,9 +29,9 @@ _KEEP_POSITIVE = "In a fit, softplus or exp keeps it positive, and a smaller ste
 class NoSecondDerivatives(InputError, NotImplementedError):
     def __init__(self) -> None:
         super().__init__(
-            "rtegrad gives first derivatives only, so a second derivative (a Hessian, or the "
-            "gradient of a gradient) cannot pass through the model. Use a first-order optimizer, "
-            "or rtegrad.jacobian for a Gauss-Newton matrix."
+            "rtegrad gives only first derivatives, in reverse mode. A second derivative (a "
+            "Hessian, or the gradient of a gradient) cannot pass through the model. Use a "
+            "first-order optimizer, or rtegrad.jacobian for a Gauss-Newton matrix."
         )
 
 

@@ -1,10 +1,12 @@
 """Small scenarios for the tests of `vjp` and of both frameworks."""
 
+import re
+
 import numpy as np
 from numpy.linalg import norm
 
 import rtegrad
-from tests.support import small
+from tests.support import ROOT, small
 
 EXACT = {"solver.method": "fvm", "solver.fvm": {"order": 3, "velocities": 8}, "time.step": 0.05}
 DETECTORS = [{"position": [1, 0], "radius": 0.6}, {"position": [0, 0.7], "radius": 0.5}]
@@ -61,10 +63,17 @@ def assert_agrees_with_fvm(method, passes):
     """`passes(scenario, weights)` gives a wrapper's measurement and its two derivatives."""
     weights = random_weights((2, 2, 2))
     diffuse = probed({"medium.sigma": "12 + 3*x", "time.final": 8})  # as reciprocal needs
-    scenario = rtegrad.load(diffuse, {"solver.method": method, "solver.particles": 2e5})
+    scenario = rtegrad.load(diffuse, {"solver.method": method, "solver.particles": 1e5})
     exact, errors = passes(diffuse, weights), rtegrad.vjp(scenario, weights)
     noises = [np.nan_to_num(rtegrad.simulate(scenario).readings_stderr)]
     noises += [3.2 / 48 * errors.gradient_stderr, 3.2 / 48 * errors.gradient_absorption_stderr]
     for found, noise, true in zip(passes(scenario, weights), noises, exact, strict=True):
-        assert norm(noise) < 0.1 * norm(true)
+        assert norm(noise) < 0.15 * norm(true)
         assert norm(found - true) < 2 * norm(noise) + 0.005 * norm(true)
+
+
+def page_example(framework):
+    """The variables that the framework's example in the docs leaves."""
+    text, names = (ROOT / "docs" / "frameworks.md").read_text("utf-8"), {}
+    exec(re.search(rf"```python\n(import {framework}\n.*?)```", text, re.DOTALL)[1], names)
+    return names

@@ -86,4 +86,8 @@ def test_bad_arguments_are_named():
 
 def test_the_example_finds_the_absorption():
     example = runpy.run_path(ROOT / "docs" / "examples" / "jax_loss.py")
-    assert example["fit"](steps=15) == pytest.approx(example["TRUE_ABSORPTION"], rel=0.1)
+    assert example["fit"](steps=20) == pytest.approx(example["TRUE_ABSORPTION"], rel=0.1)
+
+
+def test_the_pages_example_runs():
+    assert cases.page_example("jax")["gradient"].any()

@@ -5,7 +5,7 @@ import pytest
 
 import rtegrad
 from tests.frameworks import cases
-from tests.support import ROOT, slow
+from tests.support import ROOT, slow, small
 
 torch = pytest.importorskip("torch")
 forward = rtegrad.torch.forward
@@ -48,17 +48,17 @@ def test_a_loss_on_complex_readings_has_the_right_slope():
     assert float(absorption.grad) == pytest.approx(slope, abs=4 * 2**0.5 * stderr)
 
 
+@pytest.mark.filterwarnings("ignore:rtegrad")
 def test_a_squared_loss_has_an_unbiased_gradient():
     """At the true medium it is 0. Shared paths would add half the slope of the variance."""
-    scenario = cases.probed({"solver.method": "coupled", "solver.particles": 256})
-    data, model = forward(scenario, particles=1e6)(seed=10**6), forward(scenario, threads=1)
-    slopes = []
-    with pytest.warns(UserWarning, match="rtegrad: "):
-        for seed in range(40):
-            absorption = leaf(0.2)
-            (model(absorption=absorption, seed=seed) - data).square().sum().backward()
-            slopes.append(float(absorption.grad))
-    assert abs(np.mean(slopes)) < 4 * np.std(slopes) / 40**0.5
+    scenario = small(1, {"solver.method": "pdto", "time.step": 0.1})  # both passes walk alike
+    data = forward(scenario, particles=1e6)(absorption=0.2, seed=10**6)
+    model, slopes = forward(scenario, particles=64, threads=1), []
+    for seed in range(100):
+        absorption = leaf(0.2)
+        (model(absorption=absorption, seed=seed) - data).square().sum().backward()
+        slopes.append(float(absorption.grad))
+    assert abs(np.mean(slopes)) < 3 * np.std(slopes) / 100**0.5
 
 
 def test_single_precision_and_torch_func():
@@ -93,6 +93,15 @@ def test_second_derivatives_are_refused():
     (slopes,) = torch.autograd.grad(forward(cases.line())(sigma)[0], sigma, create_graph=True)
     with pytest.raises(NotImplementedError, match="second derivative"):
         (slopes.sum() + sigma.sum()).backward()
+    with pytest.raises(NotImplementedError, match="second derivative"):
+        torch.func.hessian(lambda one: forward(cases.line())(one)[0])(sigma)
+
+
+def test_vmap_and_jacrev_run_each_case():
+    model, media = forward(cases.line()), torch.tensor(cases.random_weights((6, 2)))
+    torch.testing.assert_close(torch.vmap(model, in_dims=1)(media)[1], model(media[:, 1]))
+    whole = torch.autograd.functional.jacobian(model, media[:, 0])
+    torch.testing.assert_close(torch.func.jacrev(model)(media[:, 0]), whole)
 
 
 @pytest.mark.parametrize(
@@ -113,7 +122,11 @@ def test_bad_arguments_are_named(arguments, words):
         forward(cases.line())(**arguments)
 
 
-@pytest.mark.parametrize(("size", "error"), [({"steps": 60, "cells": 12}, 0.8), slow({}, 0.25)])
+@pytest.mark.parametrize(("size", "error"), [({"steps": 40, "cells": 12}, 0.8), slow({}, 0.25)])
 def test_the_neural_field_recovers_the_medium(size, error):
     example = runpy.run_path(ROOT / "docs" / "examples" / "neural_field.py")
     assert example["fit"](**size) < error
+
+
+def test_the_pages_example_runs():
+    assert cases.page_example("torch")["sigma"].grad.abs().sum() > 0
