@@ -115,6 +115,8 @@ class Estimate:
     doubtful: bool = False  # a warning says that its error bars cannot be trusted
     jacobian: tuple[Sensitivity, ...] = ()
     also_judged: tuple[Measured, ...] = ()  # besides a Jacobian
+    discretization_error: float | None = None  # relative, of what is judged, where it is estimated
+    method: str | None = None  # the one that was used, where `auto` chose it
 
     @property
     def judged(self) -> list[Measured]:
@@ -127,6 +129,15 @@ class Estimate:
         if self.gradient is not None:
             return [self.gradient.cells[row] for row in range(len(self.gradient.noise))]
         return [solution.measurement for solution in self.solutions]
+
+    @property
+    def provenance(self) -> dict[str, object]:
+        """A summary's entries on how it was made, where the settings do not tell."""
+        entries = {"method": self.method, "discretization_error": self.discretization_error}
+        return {name: value for name, value in entries.items() if value is not None}
+
+    def noted(self, *notes: str) -> "Estimate":
+        return replace(self, notes=(*self.notes, *notes))
 
     def warned(self, *warnings: str) -> "Estimate":
         return replace(self, warnings=(*self.warnings, *warnings))
@@ -157,16 +168,20 @@ def over_experiments(estimates: Sequence[Estimate]) -> Estimate:
 
 def over_runs(mean: Estimate, runs: int, another: Estimate) -> Estimate:
     """The mean of `runs` independent runs, with one more."""
-    shares = [runs / (runs + 1), 1 / (runs + 1)]
+    return weighted_sum([mean, another], [runs / (runs + 1), 1 / (runs + 1)])
+
+
+def weighted_sum(terms: Sequence[Estimate], factors: list[float]) -> Estimate:
+    """Of independent or exact estimates of one problem."""
     solutions = tuple(
         Solution(
-            {n: Measured.sum_of([one, new.fields[n]], shares) for n, one in old.fields.items()},
-            Measured.sum_of([old.measurement, new.measurement], shares),
-            shares[0] * old.balance + shares[1] * new.balance,
+            {n: Measured.sum_of([one.fields[n] for one in each], factors) for n in each[0].fields},
+            Measured.sum_of([one.measurement for one in each], factors),
+            np.sum([c * one.balance for c, one in zip(factors, each, strict=True)], axis=0),
         )
-        for old, new in zip(mean.solutions, another.solutions, strict=True)
+        for each in zip(*(term.solutions for term in terms), strict=True)
     )
-    return _combined([mean, another], shares, solutions, mean.samples + another.samples)
+    return _combined(terms, factors, solutions, sum(term.samples for term in terms))
 
 
 def _combined(

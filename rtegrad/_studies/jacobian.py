@@ -57,7 +57,9 @@ def _result(scenario: Scenario, found: Estimate, stopwatch: Stopwatch) -> Result
         "notes": found.notes,
         "warnings": found.warnings,
     }
-    return results.assemble("jacobian", scenario, arrays, summary | stopwatch.read())
+    return results.assemble(
+        "jacobian", scenario, arrays, summary | found.provenance | stopwatch.read()
+    )
 
 
 def _dense(

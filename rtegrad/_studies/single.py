@@ -55,6 +55,7 @@ def _result(scenario: Scenario, found: Estimate, notes: Sequence[str], clock: St
         "notes": (*notes, *found.notes),
         "warnings": found.warnings,
     }
+    summary |= found.provenance
     command = "simulate" if found.gradient is None else "run"
     return results.assemble(command, scenario, arrays, summary | clock.read())
 

@@ -30,7 +30,7 @@ def face_value(order: int, count: int, periodic: bool, cell: int) -> Stencil:
         last = count - 1 - cell
         first = max(last + 1 - min(order, _HIGHEST_ORDER_AT_OUTFLOW), -cell)
     stencil: Stencil = defaultdict(float)
-    for offset, weight in enumerate(_face_weights(first, last), first):
+    for offset, weight in enumerate(_face_weights(first, last).tolist(), first):
         index = cell + offset
         if periodic or index >= 0:
             stencil[index % count] += weight
@@ -48,3 +48,20 @@ def rates_of_change(order: int, count: int, periodic: bool) -> list[Stencil]:
             row[index] -= weight
         rows.append(dict(row))
     return rows
+
+
+@functools.lru_cache(maxsize=64)
+def axis_taps(order: int, count: int, periodic: bool, transposed: bool) -> tuple[Array, ...]:
+    """Each cell's number of taps; then each tap's offset, and its weights for flow up and down.
+
+    Flow towards lower indices mirrors the other.
+    """
+    taps: list[dict[int, list[float]]] = [defaultdict(lambda: [0.0, 0.0]) for _ in range(count)]
+    for cell, stencil in enumerate(rates_of_change(order, count, periodic)):
+        for index, weight in stencil.items():
+            row, column = (index, cell) if transposed else (cell, index)
+            taps[row][column][0] += weight
+            taps[count - 1 - row][count - 1 - column][1] += weight
+    offsets = [column - row for row, columns in enumerate(taps) for column in columns]
+    up, down = np.array([pair for columns in taps for pair in columns.values()]).T
+    return np.array([len(columns) for columns in taps]), np.array(offsets), up, down

@@ -1,19 +1,15 @@
 """`fvm`: what it can do, and what it needs."""
 
-import math
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
-
 from rtegrad._errors import SettingError
-from rtegrad._kernels.simd.lanes import WIDTH
-from rtegrad._methods.estimate import Estimate, Request, over_experiments
-from rtegrad._methods.fvm.scheme import STABILITY, Discretization, step_count, velocity_count
-from rtegrad._methods.fvm.solver import Sweeps, checkpoint_interval
+from rtegrad._methods.estimate import Estimate, Request
+from rtegrad._methods.fvm.refinement import Refinement
+from rtegrad._methods.fvm.scheme import step_count
+from rtegrad._methods.fvm.solver import memory_needed, solve
+from rtegrad._methods.fvm.trials import Trials
 from rtegrad._methods.method import ANISOTROPY, Method
 from rtegrad._model.measurement import DETECTORS, FINAL_STATE
 from rtegrad._model.problem import Problem
-from rtegrad._model.settings import Solver
-from rtegrad._sampling.machine import available_cores
+from rtegrad._model.settings import Scheme, Solver
 
 _MOST_STEPS = 10**7
 
@@ -26,37 +22,32 @@ class FiniteVolumes(Method):
         return ability in (FINAL_STATE, DETECTORS, ANISOTROPY)
 
     def limit(self, problem: Problem, solver: Solver) -> SettingError | None:
-        if (steps := step_count(problem, solver.fvm)) <= _MOST_STEPS:
+        if (steps := max(step_count(*one) for one in _certain(problem, solver))) <= _MOST_STEPS:
             return None
         message = f"fvm would need {steps:.3g} steps to stay stable, and the limit is 1e7."
         return SettingError("time.final", f"{message} Check the units of time and of the medium.")
 
     def memory(self, problem: Problem, solver: Solver, gradient: bool, threads: int) -> int:
-        grid, scheme = problem.grid, solver.fvm
-        velocities = WIDTH * math.ceil(velocity_count(problem, scheme) / WIDTH)
-        state = 8 * grid.size * scheme.refine**grid.dimension * velocities
-        states = STABILITY[scheme.order][0] + 3
-        if gradient:
-            steps = step_count(problem, scheme)
-            interval = checkpoint_interval(steps, state)
-            states += 3 + interval + steps // interval
-        kernel = 32 * velocities**2 * bool(problem.medium.mean.anisotropy)
-        entries = sum(math.prod(one.measurement.shape) for one in problem.experiments)
-        return state * states + kernel + 16 * entries
+        return max(memory_needed(*one, gradient) for one in _certain(problem, solver))
 
     def estimate(self, problem: Problem, solver: Solver, request: Request) -> Estimate:
-        threads, each = min(request.executor.width, available_cores()), []
-        with ThreadPoolExecutor(threads) as pool:
-            for number, experiment in enumerate(problem.experiments):
-                bins = experiment.measurement.velocity_bins
-                discrete = Discretization(problem, solver.fvm, bins, pool, threads)
-                report = request.as_part("fvm", number, 1, len(problem.experiments)).report
-                each.append(Sweeps(problem, experiment, discrete, report).solve(request.gradient))
-        found = over_experiments(each)
-        if solver.tolerance or solver.max_seconds or solver.runs > 1:
-            note = "fvm is deterministic: tolerance, max_seconds and runs do not apply to it."
-            return replace(found, notes=(*found.notes, note))
+        if solver.tolerance is not None:
+            found = Refinement(problem, solver, request).run()
+            return (
+                found.noted("fvm is deterministic: runs is not used.") if solver.runs > 1 else found
+            )
+        found = solve(problem, solver.fvm, request)[0]
+        if solver.max_seconds or solver.runs > 1:
+            return found.noted("fvm with no tolerance solves once: it uses no max_seconds or runs.")
         return found
 
 
 METHOD = FiniteVolumes()
+
+
+def _certain(problem: Problem, solver: Solver) -> list[tuple[Problem, Scheme]]:
+    """What is sure to be solved. A refinement goes further only as far as memory allows."""
+    if solver.tolerance is None:
+        return [(problem, solver.fvm)]
+    trials = Trials(problem, solver.tolerance)
+    return [trials.posed(one) for one in trials.of_stage(1, 1, 0)]

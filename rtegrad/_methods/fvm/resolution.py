@@ -1,7 +1,7 @@
 """Whether the cells and ordinates hold all of a source or a weight."""
 
 import functools
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,12 +15,33 @@ _MOST_BLOCKS = (128, 16, 8)  # along an axis
 _MOST_MISSED = 0.02
 
 
-def missed_warning(
+@dataclass(frozen=True)
+class Missed:
+    """The share of a field that a scheme misses or misplaces."""
+
+    name: str
+    share: float
+    uses_velocity: bool
+
+    @property
+    def warnings(self) -> list[str]:
+        if self.share <= _MOST_MISSED:
+            return []
+        parts, keys = "grid does", "solver.fvm.refine"
+        if self.uses_velocity:
+            parts, keys = "grid or the set of directions does", f"{keys} or solver.fvm.velocities"
+        return [
+            f"The {parts} not resolve the {self.name}: fvm misses or misplaces {self.share:.0%} of "
+            f"it, so the result is biased. Raise {keys}, or use the method coupled."
+        ]
+
+
+def missed_part(
     name: str, field: Field, sampled: Array, discrete: Discretization, density: Array | None = None
-) -> list[str]:
+) -> Missed:
     """Compare `sampled` with the field's true means, on blocks weighted by the `density`."""
     if isinstance(field, CellField):
-        return []
+        return Missed(name, 0.0, False)
     grid = discrete.grid
     most = _MOST_BLOCKS[grid.dimension - 1]
     blocks = tuple(max(n for n in range(1, most + 1) if count % n == 0) for count in grid.cells)
@@ -37,15 +58,7 @@ def missed_warning(
     importance = np.ones(blocks) if density is None else on_blocks(np.abs(density))
     missed = dot(importance, np.abs(held - true))
     whole = dot(importance, np.maximum(size, np.abs(true)))
-    if missed <= _MOST_MISSED * whole:
-        return []
-    parts, keys = "grid does", "solver.fvm.refine"
-    if field.uses_velocity:
-        parts, keys = "grid or the set of directions does", f"{keys} or solver.fvm.velocities"
-    return [
-        f"The {parts} not resolve the {name}: fvm misses or misplaces {missed / whole:.0%} of it, "
-        f"so the result is biased. Raise {keys}, or use the method coupled."
-    ]
+    return Missed(name, missed / whole if whole else 0.0, field.uses_velocity)
 
 
 @functools.lru_cache(maxsize=32)

@@ -5,15 +5,16 @@ forward Euler at degree 1, and the usual Runge-Kutta methods at degrees 3 and 4.
 """
 
 import math
-from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from rtegrad._kernels.simd.lanes import WIDTH, aligned
 from rtegrad._kernels.stencil import Gradients, NoGradients, Operator, apply_operator
-from rtegrad._methods.fvm.advection import rates_of_change
+from rtegrad._methods.fvm.advection import axis_taps
 from rtegrad._methods.fvm.ordinates import (
     Ordinates,
     build_ordinates,
@@ -34,11 +35,30 @@ STABILITY = {
     5: (4, 1.4, 2.2),
 }
 _UNKNOWNS_A_THREAD = 50_000
+_UNKNOWNS_IN_CACHE = 1_500_000
+
+
+@dataclass(frozen=True)
+class Stretched(Scheme):
+    """A scheme whose cells are halved once more, along one axis only."""
+
+    axis: int
+
+
+def cell_factors(scheme: Scheme, dimension: int) -> tuple[int, ...]:
+    """The parts of a cell along each axis."""
+    halved = scheme.axis if isinstance(scheme, Stretched) else None
+    return tuple(scheme.refine * (1 + (axis == halved)) for axis in range(dimension))
 
 
 def velocity_count(problem: Problem, scheme: Scheme) -> int:
     bins = max(one.measurement.velocity_bins for one in problem.experiments)
     return math.prod(ordinate_shape(problem.grid.dimension, scheme.velocities, bins))
+
+
+def lane_count(problem: Problem, scheme: Scheme) -> int:
+    """The velocities, with the copies that fill the last lanes."""
+    return WIDTH * math.ceil(velocity_count(problem, scheme) / WIDTH)
 
 
 def step_count(problem: Problem, scheme: Scheme) -> int:
@@ -48,30 +68,41 @@ def step_count(problem: Problem, scheme: Scheme) -> int:
     decay = medium.sigma * (1 + max(-medium.mean.anisotropy, 0))
     if medium.absorption is not None:
         decay = decay + medium.absorption
-    crossings = math.hypot(*(scheme.refine / problem.grid.spacing))
+    crossings = math.hypot(*(cell_factors(scheme, problem.grid.dimension) / problem.grid.spacing))
     needed = problem.path_length * (crossings / courant + float(decay.max()) / stiffness)
     return max(problem.steps * scheme.refine, math.ceil(needed - 1e-9))
 
 
 def modelled_seconds(problem: Problem, scheme: Scheme, gradient: bool) -> float:
     """A guess at the processor time of a solution."""
-    dimension, velocities = problem.grid.dimension, velocity_count(problem, scheme)
+    dimension, velocities = problem.grid.dimension, lane_count(problem, scheme)
     taps = (scheme.order + 2) * dimension + velocities * bool(problem.medium.mean.anisotropy) / 2
-    cells = problem.grid.size * scheme.refine**dimension * len(problem.experiments)
-    applications = step_count(problem, scheme) * STABILITY[scheme.order][0] * (1 + 3 * gradient)
-    return applications * (2e-5 + cells * (velocities + 16) * (taps + 8) * 0.05e-9)
+    cells = problem.grid.size * math.prod(cell_factors(scheme, dimension))
+    applications = step_count(problem, scheme) * STABILITY[scheme.order][0] * (1 + 2 * gradient)
+    slowness = 2.5 if cells * velocities > _UNKNOWNS_IN_CACHE else 1
+    each = 2e-3 + applications * (1e-5 + cells * (velocities + 2) * (taps + 8) * 1.5e-10 * slowness)
+    fields = [getattr(one.source, "field", None) for one in problem.experiments]
+    fields += [one.measurement.weight for one in problem.experiments]
+    directed = sum(field.uses_velocity for field in fields if field is not None)
+    evaluations = directed * velocities * points_a_side(scheme, dimension) ** dimension
+    return each * len(problem.experiments) + evaluations * (1e-4 + 2e-8 * cells)
 
 
-def refine_cells(values: Array, dimension: int, factor: int) -> Array:
+def points_a_side(scheme: Scheme, dimension: int) -> int:
+    """Of the rule for a field's mean on a cell. The paper's scheme takes the centre."""
+    return 1 if scheme.order == 1 else 2 if dimension == 3 else 4
+
+
+def refine_cells(values: Array, factors: tuple[int, ...]) -> Array:
     """Repeat the values of each cell on its parts, and flatten the cells' axes."""
-    for axis in range(dimension):
+    for axis, factor in enumerate(factors):
         values = np.repeat(values, factor, axis=axis)
-    return values.reshape(-1, *values.shape[dimension:])
+    return values.reshape(-1, *values.shape[len(factors) :])
 
 
-def coarsen_cells(values: Array, grid: Grid, factor: int) -> Array:
+def coarsen_cells(values: Array, grid: Grid, factors: tuple[int, ...]) -> Array:
     """The means over the parts of each of the grid's cells; the inverse of `refine_cells`."""
-    split = [size for count in grid.cells for size in (count, factor)]
+    split = [size for pair in zip(grid.cells, factors, strict=True) for size in pair]
     parts = tuple(range(1, len(split), 2))
     return values.reshape(*split, *values.shape[1:]).mean(axis=parts)
 
@@ -81,7 +112,9 @@ class Discretization:
         self, problem: Problem, scheme: Scheme, bins: int, pool: ThreadPoolExecutor, threads: int
     ) -> None:
         self.scheme = scheme
-        self.grid = problem.grid.refined(scheme.refine)
+        self.factors = cell_factors(scheme, problem.grid.dimension)
+        cells = np.multiply(problem.grid.cells, self.factors).tolist()
+        self.grid = replace(problem.grid, cells=tuple(cells))
         ordinates = build_ordinates(self.grid.dimension, scheme.velocities, bins, scheme.order == 1)
         spare = (0, -len(ordinates.weights) % WIDTH)  # copies with no weight fill the last lanes
         directions = np.pad(ordinates.directions, ((0, 0), spare), mode="edge")
@@ -97,7 +130,7 @@ class Discretization:
 
         medium = problem.medium
         absorption = np.zeros_like(medium.sigma) if medium.absorption is None else medium.absorption
-        self.absorption = refine_cells(absorption, self.grid.dimension, scheme.refine)
+        self.absorption = refine_cells(absorption, self.factors)
         scattering = np.empty((0, 0))
         if medium.anisotropy != 0:
             scattering = np.pad(scattering_matrix(ordinates, medium.mean.anisotropy), spare)
@@ -107,7 +140,7 @@ class Discretization:
             Operator(
                 rows,
                 *_advection_taps(self.grid, self.ordinates, scheme.order, transposed),
-                refine_cells(medium.sigma, self.grid.dimension, scheme.refine),
+                refine_cells(medium.sigma, self.factors),
                 self.absorption,
                 self.ordinates.weights,
                 np.ascontiguousarray(scattering),
@@ -143,12 +176,8 @@ class Discretization:
     def _apply(
         self, operator: Operator, step: float, state: Array, base: Array | None, observer: Any
     ) -> Array:
-        out = aligned(*state.shape)
-
-        def on_slab(start: int, stop: int) -> None:
-            apply_operator(operator, step, state, base, out, observer, start, stop)
-
-        edges = self._slab_edges
+        out, edges = aligned(*state.shape), self._slab_edges
+        on_slab = partial(apply_operator, operator, step, state, base, out, observer)
         others = self._pool.map(on_slab, edges[1:-1], edges[2:]) if len(edges) > 2 else ()
         on_slab(edges[0], edges[1])
         list(others)
@@ -158,22 +187,14 @@ class Discretization:
 def _advection_taps(
     grid: Grid, ordinates: Ordinates, order: int, transposed: bool
 ) -> tuple[Array, Array, Array]:
-    """-v . grad as the rows of an Operator. Flow towards lower indices mirrors the other."""
-    starts, offsets, coefficients = [0], [], []
+    """-v . grad as the rows of an Operator."""
+    sizes, offsets, coefficients = [np.zeros(1, int)], [], []
     for axis, (count, periodic) in enumerate(zip(grid.cells, grid.periodic, strict=True)):
         rates = ordinates.directions[axis] / grid.spacing[axis]
-        speeds = np.stack([np.maximum(rates, 0), np.maximum(-rates, 0)])
-        taps: list[dict[int, Array]] = [defaultdict(lambda: np.zeros(2)) for _ in range(count)]
-        for cell, stencil in enumerate(rates_of_change(order, count, periodic)):
-            for index, weight in stencil.items():
-                row, column = (index, cell) if transposed else (cell, index)
-                taps[row][column][0] += weight
-                taps[count - 1 - row][count - 1 - column][1] += weight
-        stride = math.prod(grid.cells[axis + 1 :])
-        for row, columns in enumerate(taps):
-            offsets += [(column - row) * stride for column in columns]
-            coefficients += [up * speeds[0] + down * speeds[1] for up, down in columns.values()]
-            starts.append(len(offsets))
-    table = aligned(len(offsets), len(ordinates.weights))
-    table[:] = coefficients
-    return np.array(starts), np.array(offsets), table
+        size, offset, up, down = axis_taps(order, count, periodic, transposed)
+        sizes.append(size)
+        offsets.append(offset * math.prod(grid.cells[axis + 1 :]))
+        coefficients.append(np.outer(up, rates.clip(0)) + np.outer(down, (-rates).clip(0)))
+    table = aligned(sum(map(len, offsets)), len(ordinates.weights))
+    np.concatenate(coefficients, out=table)
+    return np.concatenate(sizes).cumsum(), np.concatenate(offsets), table

@@ -2,19 +2,39 @@
 
 import math
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from rtegrad._methods.estimate import Estimate, Gradient, Progress, Solution
+from rtegrad._methods.estimate import (
+    Estimate,
+    Gradient,
+    Progress,
+    Request,
+    Solution,
+    over_experiments,
+)
 from rtegrad._methods.fvm.outflow import Face
-from rtegrad._methods.fvm.resolution import missed_warning
-from rtegrad._methods.fvm.scheme import Discretization, coarsen_cells, refine_cells
+from rtegrad._methods.fvm.resolution import Missed, missed_part
+from rtegrad._methods.fvm.scheme import (
+    STABILITY,
+    Discretization,
+    Stretched,
+    cell_factors,
+    coarsen_cells,
+    lane_count,
+    points_a_side,
+    refine_cells,
+    step_count,
+)
 from rtegrad._model import velocity
 from rtegrad._model.arrays import Array, dot
 from rtegrad._model.fields.field import Field, cell_averages
 from rtegrad._model.problem import Experiment, Problem
+from rtegrad._model.settings import Scheme
 from rtegrad._model.sources import FieldSource
 from rtegrad._model.statistics import Measured
+from rtegrad._sampling.machine import available_cores
 
 HISTORY_BYTES = 2**28  # a longer history is recomputed from checkpoints
 _FIRST_ORDER_WARNING = (
@@ -25,6 +45,33 @@ _FIRST_ORDER_WARNING = (
 
 def checkpoint_interval(steps: int, state_bytes: int) -> int:
     return 1 if steps * state_bytes <= HISTORY_BYTES else math.ceil(math.sqrt(steps))
+
+
+def memory_needed(problem: Problem, scheme: Scheme, gradient: bool) -> int:
+    grid, velocities = problem.grid, lane_count(problem, scheme)
+    state = 8 * grid.size * math.prod(cell_factors(scheme, grid.dimension)) * velocities
+    states = STABILITY[scheme.order][0] + 3
+    if gradient:
+        steps = step_count(problem, scheme)
+        interval = checkpoint_interval(steps, state)
+        states += 3 + interval + steps // interval
+    kernel = 32 * velocities**2 * bool(problem.medium.mean.anisotropy)
+    entries = sum(math.prod(one.measurement.shape) for one in problem.experiments)
+    return state * states + kernel + 16 * entries
+
+
+def solve(problem: Problem, scheme: Scheme, request: Request) -> tuple[Estimate, list[Missed]]:
+    """All experiments by one scheme, and what it misses of their sources and weights."""
+    threads, each, missed = min(request.executor.width, available_cores()), [], []
+    with ThreadPoolExecutor(threads) as pool:
+        for number, experiment in enumerate(problem.experiments):
+            bins = experiment.measurement.velocity_bins
+            discrete = Discretization(problem, scheme, bins, pool, threads)
+            report = request.as_part("fvm", number, 1, len(problem.experiments)).report
+            sweeps = Sweeps(problem, experiment, discrete, report)
+            each.append(sweeps.solve(request.gradient))
+            missed += sweeps.missed
+    return over_experiments(each), missed
 
 
 class Sweeps:
@@ -52,7 +99,7 @@ class Sweeps:
         ]
         self.interval = checkpoint_interval(discrete.steps, 8 * grid.size * len(self.masses))
         self.checkpoints: list[Array] = []
-        self.warnings = [_FIRST_ORDER_WARNING] if discrete.scheme.order == 1 else []
+        self.missed: list[Missed] = []
         if self.measurement.weight is not None:
             self.weight = self._sampled(self.measurement.weight)
 
@@ -63,13 +110,15 @@ class Sweeps:
         gradient = None
         if wants_gradient and self.misfit is not None:
             gradient = self._backward(self.misfit.derivative(measurement))
-        notes, warnings = self._notes(wants_gradient), tuple(self.warnings)
+        biased = [_FIRST_ORDER_WARNING] if self.discrete.scheme.order == 1 else []
+        warnings = (*biased, *(text for one in self.missed for text in one.warnings))
+        notes = self._notes(wants_gradient)
         return Estimate((solution,), objective, gradient, notes=notes, warnings=warnings)
 
     def _forward(self, keep_history: bool) -> Solution:
         discrete = self.discrete
         state = self._sampled(self.f_in)
-        self.warnings += missed_warning("source (initial)", self.f_in, state, discrete)
+        self._check("source (initial)", self.f_in, state)
         balance = np.zeros(5 + 2 * discrete.grid.dimension)
         balance[0] = dot(state, self.masses)
         readings = np.zeros(self.measurement.shape if self.detectors else (0, 0))
@@ -94,8 +143,7 @@ class Sweeps:
         density = measurement = self._coarse(fine)
         if (weight := self.measurement.weight) is not None:
             measurement = np.array([dot(state * self.weight, self.masses)])
-            name = "objective.weight"
-            self.warnings += missed_warning(name, weight, self.weight, discrete, fine)
+            self._check("objective.weight", weight, self.weight, fine)
         elif not (self.measurement.is_density or self.detectors):
             bins = self.measurement.velocity_bins
             shares = np.eye(bins)[self._bins(bins)] * discrete.ordinates.weights[:, None] * bins
@@ -111,7 +159,7 @@ class Sweeps:
             adjoint += self.weight * adjoint_source
         elif not self.detectors:
             payoffs = adjoint_source * self.measurement.per_mass
-            payoffs = refine_cells(payoffs, grid.dimension, discrete.scheme.refine)
+            payoffs = refine_cells(payoffs, discrete.factors)
             binned = payoffs.ndim > 1
             adjoint += payoffs[:, self._bins(payoffs.shape[1])] if binned else payoffs[:, None]
         for step, state in self._history_reversed():
@@ -137,16 +185,20 @@ class Sweeps:
                 yield first + len(states) - 1, states.pop()
 
     def _sampled(self, field: Field) -> Array:
-        """A field on the cells and ordinates: at the centres for the paper's scheme, else means."""
+        """A field on the cells and ordinates."""
         grid, directions = self.discrete.grid, self.discrete.ordinates.directions
-        points = 1 if self.discrete.scheme.order == 1 else 2 if grid.dimension == 3 else 4
+        points = points_a_side(self.discrete.scheme, grid.dimension)
         if not field.uses_velocity:
             values = cell_averages(field, grid, None, points).reshape(-1, 1)
             return np.repeat(values, directions.shape[1], axis=1)
         return np.stack([cell_averages(field, grid, v, points).ravel() for v in directions.T], 1)
 
+    def _check(self, name: str, field: Field, sampled: Array, density: Array | None = None) -> None:
+        if not isinstance(self.discrete.scheme, Stretched):  # it only corrects one that is checked
+            self.missed.append(missed_part(name, field, sampled, self.discrete, density))
+
     def _coarse(self, values: Array) -> Array:
-        return coarsen_cells(values, self.problem.grid, self.discrete.scheme.refine)
+        return coarsen_cells(values, self.problem.grid, self.discrete.factors)
 
     def _bins(self, count: int) -> Array:
         return velocity.bin_index(self.discrete.ordinates.directions, count)
