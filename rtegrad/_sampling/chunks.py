@@ -3,10 +3,10 @@
 import hashlib
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,9 +14,9 @@ from rtegrad._model.arrays import Array
 
 Sums: TypeAlias = dict[str, Array]
 
-# Bounds on a chunk's modelled cost: long enough to hide a scheduler, short enough to repeat.
+# Bounds on a chunk's modelled cost: long enough to hide its set-up, short enough to share out.
 _SHORTEST_SECONDS, _LONGEST_SECONDS = 0.8, 10.0
-_CHUNKS_A_PASS = 4096  # beyond this many, chunks grow
+_CHUNKS_A_PASS = 32768  # beyond this many, chunks grow
 
 this_thread = threading.local()  # its `cancelled` event, where it has one, ends a chunk early
 
@@ -29,6 +29,7 @@ class Chunk:
     total: int
     start: int
     stop: int
+    seconds: float = 0.0  # of modelled cost
 
     @property
     def size(self) -> int:
@@ -72,19 +73,34 @@ def chunk_seconds(pass_seconds: float) -> float:
     return min(max(pass_seconds / _CHUNKS_A_PASS, _SHORTEST_SECONDS), _LONGEST_SECONDS)
 
 
+@dataclass(frozen=True)
+class Chunks(Sequence[Chunk]):
+    """The even chunks of one replicate, which are made only when they are asked for."""
+
+    stream: tuple[int, ...]
+    total: int
+    parts: int
+    sample_seconds: float
+
+    def __len__(self) -> int:
+        return self.parts
+
+    def __getitem__(self, number: Any) -> Any:
+        number = range(self.parts)[number]
+        size, larger = divmod(self.total, self.parts)
+        start, size = number * size + min(number, larger), size + (number < larger)
+        return Chunk(self.stream, self.total, start, start + size, size * self.sample_seconds)
+
+
 def split(
     stream: tuple[int, ...], total: int, replicates: int, sample_seconds: float
-) -> list[Iterator[Chunk]]:
+) -> list[Chunks]:
     """The chunks of each replicate. Their bounds do not depend on where they will run."""
     longest = max(chunk_seconds(total * sample_seconds) / sample_seconds, 16)
-
-    def chunks_of(replicate: int, share: int) -> Iterator[Chunk]:
-        start = 0
-        for size in even_parts(share, math.ceil(share / longest)):
-            yield Chunk((*stream, replicate), share, start, start + size)
-            start += size
-
-    return [chunks_of(*numbered) for numbered in enumerate(even_parts(total, replicates))]
+    return [
+        Chunks((*stream, replicate), share, math.ceil(share / longest), sample_seconds)
+        for replicate, share in enumerate(even_parts(total, replicates))
+    ]
 
 
 def accumulate(left: Sums, right: Sums) -> Sums:

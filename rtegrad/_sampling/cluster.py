@@ -8,20 +8,20 @@ import pickle
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
-
-import numpy as np
 
 import rtegrad
 from rtegrad._errors import ClusterError, InputError, SettingError
-from rtegrad._sampling.chunks import Sums, accumulate
+from rtegrad._sampling import task_graph, tree
+from rtegrad._sampling.chunks import Sums
 from rtegrad._sampling.dask_state import environment_kept, import_distributed, quiet_dask
-from rtegrad._sampling.executor import POLL_SECONDS, keep_batches_on_the_heap
+from rtegrad._sampling.executor import POLL_SECONDS, Deliver, Group, Tick
 
 PATIENCE_SECONDS = 15.0  # for a scheduler to answer, and by default for a worker to turn up
 _CHECK_SECONDS = 1.0  # between looks at the cluster's health
-_SECONDS = "processor_seconds"
+_CANCEL_SECONDS = 0.5  # to wait for the workers to hear that a pass is given up
+_FETCHED_AT_ONCE = 16  # replicates
 
 
 def check_client(client: Any) -> None:
@@ -95,8 +95,6 @@ def _close(closable: Any) -> None:
 class Cluster:
     """Sums stay on the workers, and are added there. Only each replicate's total comes back."""
 
-    remote = True
-
     def __init__(
         self, client: Any, patience: float | None = None, fields: Mapping[str, Any] | None = None
     ) -> None:
@@ -113,58 +111,90 @@ class Cluster:
 
     def share(self, value: Any) -> Any:
         # As a task's result, and not scattered, it can be made again when a worker is lost.
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            return self._submit(pickle.loads, self._pickled(value), priority=2)
+        pickled = self._pickled(value)
+        with self._sending():
+            return self._client.submit(pickle.loads, pickled, pure=False, priority=2)
 
-    def submit(self, function: Callable[..., Sums], *arguments: Any) -> Any:
-        return self._submit(_run_chunk, rtegrad.__version__, function, *arguments)
+    def run_pass(
+        self, function: Callable[..., Sums], groups: Sequence[Group], tick: Tick, deliver: Deliver
+    ) -> None:
+        self._check_health_at_times()
+        graph = task_graph.TaskGraph(function, groups, self._threads)
+        keys = list(dict.fromkeys([*graph.samples, *graph.totals]))
+        with self._sending():
+            found = self._client.get(graph.for_dask(), keys, sync=False)
+        # A sum stays on its worker for as long as its future is held here.
+        futures = dict(zip(keys, found, strict=True))
+        del found
+        sampling = {key: futures[key] for key in graph.samples}
+        totals = [futures[key] for key in graph.totals]
+        futures.clear()
 
-    def wait(self, handle: Any) -> Any | None:
-        if time.monotonic() - self._last_check > _CHECK_SECONDS:
-            self._check_health()
+        def watch() -> None:
+            done = [key for key, future in sampling.items() if future.done()]
+            tick(sum(graph.samples[key] for key in done if self._has_finished(sampling.pop(key))))
+
+        try:
+            for first in range(0, len(groups), _FETCHED_AT_ONCE):
+                batch, totals = totals[:_FETCHED_AT_ONCE], totals[_FETCHED_AT_ONCE:]
+                for future in reversed(batch):
+                    while not self._has_finished(future):
+                        watch()
+                for group, sums in enumerate(self._fetch(batch), first):
+                    deliver(group, sums)
+            tick(sum(graph.samples[key] for key in sampling))
+        except BaseException:
+            self._cancel(graph.name, [*sampling.values(), *batch, *totals])
+            raise
+
+    def _has_finished(self, future: Any) -> bool:
+        """After a short wait. Raises if it has failed."""
+        self._check_health_at_times()
         with self._scheduler_needed():
-            if not handle.done():
+            if not future.done():
                 with contextlib.suppress(TimeoutError):
-                    handle.exception(timeout=POLL_SECONDS)  # waits, and fetches no sums
-            if handle.status == "error":
-                self._raise_failure(handle.exception(timeout=PATIENCE_SECONDS))
-            if handle.status == "cancelled":
-                handle.result(timeout=PATIENCE_SECONDS)
-        if handle.status != "finished":
-            return None
+                    future.exception(timeout=POLL_SECONDS)  # waits, and fetches no sums
+            if future.status == "error":
+                self._raise_failure(future.exception(timeout=PATIENCE_SECONDS))
+            if future.status == "cancelled":
+                future.result(timeout=PATIENCE_SECONDS)
+        if future.status != "finished":
+            return False
         self._deserted_since = None
-        return handle
+        return True
 
-    def add(self, left: Any, right: Any) -> Any:
-        return self._submit(_added, left, right, priority=1)
-
-    def fetch(self, nodes: list[Any]) -> list[Sums]:
-        for node in nodes:
-            while self.wait(node) is None:
-                pass
+    def _fetch(self, futures: list[Any]) -> list[Sums]:
         with self._scheduler_needed():
             # In the background, because it would wait for ever for sums that a dead cluster held.
-            loop = self._client.loop.asyncio_loop
-            gathering = asyncio.run_coroutine_threadsafe(self._gather(nodes), loop)
+            gathering = self._in_background(lambda: self._client.gather(futures, asynchronous=True))
             try:
                 while not concurrent.futures.wait([gathering], _CHECK_SECONDS).done:
                     self._check_health()
             finally:
                 gathering.cancel()
-            for node in nodes:  # lost sums are made again, and that may have failed
-                if node.status == "error":
-                    self.wait(node)
-            results = [accumulate({}, sums) for sums in gathering.result()]  # writable copies
-        self.remote_seconds += sum(float(sums.pop(_SECONDS)[0]) for sums in results)
+            for future in futures:  # lost sums are made again, and that may have failed
+                if future.status == "error":
+                    self._has_finished(future)
+            results = [tree.total(tree.joined([nodes])) for nodes in gathering.result()]
+        self.remote_seconds += sum(float(sums.pop(task_graph.SECONDS)[0]) for sums in results)
         return results
 
-    async def _gather(self, nodes: list[Any]) -> list[Sums]:
-        return await self._client.gather(nodes, asynchronous=True)
+    def _cancel(self, name: str, futures: list[Any]) -> None:
+        with contextlib.suppress(Exception):  # the cluster may be gone
+            for future in futures:
+                future.release()
+            telling = self._in_background(
+                lambda: self._client.run(task_graph.cancel, name, on_error="ignore")
+            )
+            telling.result(_CANCEL_SECONDS)
 
-    def cancel(self, handles: list[Any]) -> None:
-        for handle in handles:
-            handle.release()
+    def _in_background(self, start: Callable[[], Any]) -> concurrent.futures.Future[Any]:
+        """On the client's own loop, where its methods return what can be awaited."""
+
+        async def call() -> Any:
+            return await start()
+
+        return asyncio.run_coroutine_threadsafe(call(), self._client.loop.asyncio_loop)
 
     def _pickled(self, value: Any) -> bytes:
         import cloudpickle
@@ -198,9 +228,11 @@ class Cluster:
             "threads."
         ) from error
 
-    def _submit(self, function: Callable[..., Any], *arguments: Any, priority: int = 0) -> Any:
-        with self._scheduler_needed():
-            return self._client.submit(function, *arguments, pure=False, priority=priority)
+    @contextlib.contextmanager
+    def _sending(self) -> Iterator[None]:
+        with self._scheduler_needed(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            yield
 
     @contextlib.contextmanager
     def _scheduler_needed(self) -> Iterator[None]:
@@ -222,12 +254,17 @@ class Cluster:
             threads = self._client.sync(
                 self._client.scheduler.ncores, callback_timeout=PATIENCE_SECONDS
             )
+        self._threads = threads
         self.width = max(sum(threads.values()), 1)
         if threads and not self._versions_checked:
             self._check_versions()
             self._versions_checked = True
         self._last_check = time.monotonic()
         return bool(threads)
+
+    def _check_health_at_times(self) -> None:
+        if time.monotonic() - self._last_check > _CHECK_SECONDS:
+            self._check_health()
 
     def _check_health(self) -> None:
         """Raises if the scheduler does not answer, or tasks have long waited for any worker."""
@@ -256,27 +293,8 @@ class Cluster:
             )
         for worker, found in versions.items():
             if found != f"rtegrad {rtegrad.__version__}":
-                raise _mismatch(f"The worker at {worker}", found, rtegrad.__version__)
+                raise task_graph.mismatch(f"The worker at {worker}", found, rtegrad.__version__)
 
 
 def _described(error: BaseException) -> str:
     return ": ".join(filter(None, (type(error).__name__, str(error))))
-
-
-def _mismatch(worker: str, found: str, wanted: str) -> ClusterError:
-    return ClusterError(
-        f"{worker} has {found}, and this is version {wanted}. Install the same version of rtegrad "
-        "on every worker."
-    )
-
-
-def _run_chunk(version: str, function: Callable[..., Sums], *arguments: Any) -> Sums:
-    if rtegrad.__version__ != version:  # a worker that joined late
-        raise _mismatch("A worker", f"rtegrad {rtegrad.__version__}", version)
-    keep_batches_on_the_heap()
-    began = time.thread_time()
-    return function(*arguments) | {_SECONDS: np.array([time.thread_time() - began])}
-
-
-def _added(left: Sums, right: Sums) -> Sums:
-    return accumulate(accumulate({}, left), right)

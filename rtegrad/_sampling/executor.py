@@ -7,89 +7,51 @@ import functools
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeAlias
 
-from rtegrad._sampling.chunks import Chunk, Sums, accumulate, this_thread
+from rtegrad._sampling import tree
+from rtegrad._sampling.chunks import Chunk, Sums, this_thread
 from rtegrad._sampling.machine import available_cores
 
 POLL_SECONDS = 0.1
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
+Group: TypeAlias = tuple[Sequence[Chunk], tuple[Any, ...]]  # a replicate's chunks and arguments
+Tick: TypeAlias = Callable[[int], None]
+Deliver: TypeAlias = Callable[[int, Sums], None]
+
+
 class Executor(Protocol):
-    """Where chunks run. Its handles and nodes mean nothing to anyone else."""
+    """Where chunks run."""
 
     width: int  # how many chunks run at once
-    remote: bool  # sums lie in other processes, so that fetching them takes time
-    remote_seconds: float  # the processor time that other processes have spent on fetched sums
+    remote_seconds: float  # the processor time that other processes have spent on delivered sums
 
     def share(self, value: Any) -> Any:
         """A stand-in for an argument that many chunks need."""
 
-    def submit(self, function: Callable[..., Sums], *arguments: Any) -> Any:
-        """Start a chunk, and return its handle."""
-
-    def wait(self, handle: Any) -> Any | None:
-        """The node of a finished chunk's sums, or None after a short wait."""
-
-    def add(self, left: Any, right: Any) -> Any:
-        """The node of the sum of two nodes, which are not used again."""
-
-    def fetch(self, nodes: list[Any]) -> list[Sums]: ...
-
-    def cancel(self, handles: list[Any]) -> None: ...
+    def run_pass(
+        self, function: Callable[..., Sums], groups: Sequence[Group], tick: Tick, deliver: Deliver
+    ) -> None:
+        """As `add_up`, for groups that each have a chunk."""
 
 
 def add_up(
     executor: Executor,
     function: Callable[..., Sums],
-    groups: Sequence[tuple[Iterable[Chunk], tuple[Any, ...]]],
-    tick: Callable[[int], None],
-    deliver: Callable[[int, Sums], None],
+    groups: Sequence[Group],
+    tick: Tick,
+    deliver: Deliver,
 ) -> None:
-    """For each group of chunks and arguments, deliver the sum of function(*arguments, chunk).
+    """For each group in turn, deliver the sum of function(*arguments, chunk) over its chunks.
 
-    Sums are added along a binary tree over the chunks' numbers, with a bounded number in
-    flight. `tick` hears of finished samples several times a second, and may raise to stop.
+    `tick` hears of finished samples several times a second, and may raise to stop.
     """
-    tree: list[tuple[int, Any]] = []
-    flying: deque[tuple[int, Chunk, Any]] = deque()
-    totals: dict[int, Any] = {}
-
-    def deliver_totals() -> None:
-        for group, sums in zip(totals, executor.fetch([*totals.values()]), strict=True):
-            deliver(group, sums)
-        totals.clear()
-
-    def retire_oldest() -> None:
-        group, chunk, handle = flying[0]
-        while (node := executor.wait(handle)) is None:
-            tick(0)
-        flying.popleft()
-        level, last = 0, chunk.stop == chunk.total
-        while tree and (last or tree[-1][0] == level):
-            node, level = executor.add(tree.pop()[1], node), level + 1
-        if last:
-            totals[group] = node
-        else:
-            tree.append((level, node))
-        if not executor.remote:  # so that a pass never holds the sums of all groups
-            deliver_totals()
-        tick(chunk.size)
-
-    try:
-        for group, (chunks, arguments) in enumerate(groups):
-            for chunk in chunks:
-                while len(flying) >= max(3 * executor.width + 2, len(groups)):
-                    retire_oldest()
-                flying.append((group, chunk, executor.submit(function, *arguments, chunk)))
-        while flying:
-            retire_oldest()
-    except BaseException:
-        executor.cancel([handle for _, _, handle in flying])
-        raise
-    deliver_totals()
+    if numbers := [number for number, (chunks, _) in enumerate(groups) if chunks]:
+        wanted = [groups[number] for number in numbers]
+        executor.run_pass(function, wanted, tick, lambda n, sums: deliver(numbers[n], sums))
 
 
 @functools.cache
@@ -106,44 +68,53 @@ def keep_batches_on_the_heap() -> None:
 class Threads:
     """Chunks on this machine's cores. The kernels release the interpreter's lock."""
 
-    remote = False
     remote_seconds = 0.0
 
     def __init__(self, count: int | None = None) -> None:
         keep_batches_on_the_heap()
         self.width = count or available_cores()
         self._pool = concurrent.futures.ThreadPoolExecutor(self.width, "rtegrad")
-        self._cancelled = threading.Event()
-        self._newest: deque[Any] = deque(maxlen=2 * self.width + 1)
 
     def share(self, value: Any) -> Any:
         return value
 
-    def submit(self, function: Callable[..., Sums], *arguments: Any) -> Any:
-        self._newest.append(self._pool.submit(_run, self._cancelled, function, arguments))
-        return self._newest[-1]
+    def run_pass(
+        self, function: Callable[..., Sums], groups: Sequence[Group], tick: Tick, deliver: Deliver
+    ) -> None:
+        """Few chunks are in flight, so that a pass never holds the sums of all groups."""
+        flying: deque[tuple[int, int, Chunk, concurrent.futures.Future[Sums]]] = deque()
+        nodes: list[tree.Node] = []
+        cancelled = threading.Event()
 
-    def wait(self, handle: Any) -> Sums | None:
-        if not handle.done():
-            # Waking disturbs the workers, so sleep until their queue runs low.
-            later = handle in self._newest or self._newest[0].done()
-            with contextlib.suppress(TimeoutError):
-                (handle if later else self._newest[0]).exception(POLL_SECONDS)
-        if handle is self._newest[-1] and handle.done():
-            self._newest.clear()
-        return handle.result() if handle.done() else None
+        def retire_oldest() -> None:
+            group, number, chunk, future = flying[0]
+            while not future.done():
+                # Waking disturbs the workers, so sleep until their queue runs low.
+                later = flying[max(len(flying) - 2 * self.width - 1, 0)][-1]
+                with contextlib.suppress(TimeoutError):
+                    (future if later.done() else later).exception(POLL_SECONDS)
+                if not future.done():
+                    tick(0)
+            tree.push(nodes, tree.Node(number, 1, future.result()))
+            flying.popleft()
+            if chunk.stop == chunk.total:
+                deliver(group, tree.total(nodes))
+            tick(chunk.size)
 
-    def add(self, left: Sums, right: Sums) -> Sums:
-        return accumulate(left, right)
-
-    def fetch(self, nodes: list[Sums]) -> list[Sums]:
-        return nodes
-
-    def cancel(self, handles: list[Any]) -> None:
-        self._cancelled.set()
-        self._cancelled = threading.Event()
-        for handle in handles:
-            handle.cancel()
+        try:
+            for group, (chunks, arguments) in enumerate(groups):
+                for number, chunk in enumerate(chunks):
+                    while len(flying) >= 3 * self.width + 2:
+                        retire_oldest()
+                    future = self._pool.submit(_run, cancelled, function, (*arguments, chunk))
+                    flying.append((group, number, chunk, future))
+            while flying:
+                retire_oldest()
+        except BaseException:
+            cancelled.set()
+            for *_, future in flying:
+                future.cancel()
+            raise
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)

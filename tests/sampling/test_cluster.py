@@ -15,10 +15,13 @@ from typer.testing import CliRunner
 import rtegrad
 from rtegrad._cli.main import app
 from rtegrad._sampling import cluster
+from rtegrad._sampling.chunks import split, stop_if_cancelled
+from rtegrad._sampling.executor import add_up
 from tests.support import (
     accurate,
     assert_number_agrees,
     assert_same_bits,
+    beamed,
     slow,
     small,
     summary_of,
@@ -87,9 +90,45 @@ def test_a_cluster_gives_the_bits_of_one_thread(shared, method):
 
 def test_a_replicate_of_many_chunks_is_added_in_the_same_order(shared, monkeypatch):
     monkeypatch.setattr("rtegrad._sampling.chunks._SHORTEST_SECONDS", 1e-4)
+    monkeypatch.setattr("rtegrad._sampling.tasks._LONGEST_SECONDS", 6e-4)
+    monkeypatch.setattr("rtegrad._sampling.task_graph._JOINED_AT_ONCE", 2)
     options = {"method": "pdto", "particles": 200_003}
     alone = rtegrad.gradient(small(2), threads=1, **options)
     assert_same_bits(alone, rtegrad.gradient(small(2), scheduler=shared.address, **options))
+
+
+def test_reciprocal_gives_the_bits_of_one_thread(shared):
+    detectors = [{"position": [1, y], "radius": 0.3} for y in (-0.4, 0.3)]
+    scenario = beamed(2, {"time": "steady", "objective.detectors": detectors})
+    options = {"method": "reciprocal", "particles": 3001}
+    alone = rtegrad.jacobian(scenario, threads=1, **options)
+    assert_same_bits(alone, rtegrad.jacobian(scenario, client=shared.client, **options))
+
+
+def test_tasks_are_sent_to_all_workers_and_an_interruption_frees_them(shared):
+    def endless(_, chunk):
+        while True:
+            stop_if_cancelled()
+            time.sleep(0.01)
+
+    def busy():
+        return shared.client.run(lambda dask_worker: dask_worker.state.executing_count).values()
+
+    def places(dask_scheduler):
+        tasks = dask_scheduler.tasks.values()
+        return {one for task in tasks for one in task.worker_restrictions or ()}
+
+    def interrupt(_):
+        if all(busy()):
+            assert len(shared.client.run_on_scheduler(places)) == 2
+            raise KeyboardInterrupt
+
+    executor = cluster.Cluster(shared.client)
+    groups = [(chunks, (executor.share(0),)) for chunks in split((0,), 1000, 4, 1.0)]
+    with pytest.raises(KeyboardInterrupt):
+        add_up(executor, endless, groups, interrupt, print)
+    when(lambda: not any(busy()), int).join()
+    assert not any(busy())
 
 
 def test_optimize_gives_the_same_bits(shared):
@@ -116,7 +155,9 @@ def test_a_worker_killed_in_mid_run_changes_nothing(own):
     options = {"method": "pdto", "particles": 15_000_001}
 
     def each_holds_sums():
-        return all(sum("chunk" in key for key in keys) for keys in own.client.has_what().values())
+        return all(
+            sum("chunk" in str(key) for key in keys) for keys in own.client.has_what().values()
+        )
 
     alone = rtegrad.gradient(small(2), **options)
     killer = when(each_holds_sums, own.workers[0].kill)
@@ -183,7 +224,8 @@ def test_an_adaptive_cluster_starts_from_no_workers_and_may_lose_them_for_good()
         executor = cluster.Cluster(client, patience=0)
         local.scale(0)
         with pytest.raises(rtegrad.ClusterError, match="no workers"):
-            executor.fetch([executor.submit(lambda: time.sleep(0.5) or {})])
+            groups = [(chunks, ()) for chunks in split((0,), 1, 1, 1.0)]
+            add_up(executor, lambda _: time.sleep(0.5) or {}, groups, int, print)
     with pytest.raises(rtegrad.ClusterError, match="closed"):
         rtegrad.simulate(small(1), client=client)
 

@@ -24,6 +24,7 @@ from rtegrad._model.settings import Solver
 
 _FIRST_ROUND_SECONDS = 1.0  # of modelled cost
 _SECONDS_A_CELL = 3e-6
+_LONG_SECONDS, _LONG_JOB_DOUBLINGS = 7200.0, 3  # of modelled cost, and in each round beyond that
 # An error is itself estimated, so stop a little below the tolerance, and aim lower still.
 _ACCEPTED, _AIMED = 0.9, 0.82
 _SAMPLES_TO_TELL_ZERO = 10**7
@@ -109,8 +110,10 @@ class Rounds:
         seconds = max(_FIRST_ROUND_SECONDS, _SECONDS_A_CELL * first.cells, 8 * first.chunk_seconds)
         seconds = min(seconds, (self._solver.max_seconds or math.inf) / 8)
         rounds = math.log2(max(total * self._sample_seconds / seconds, 1))
-        for halvings in range(min(math.ceil(rounds), max(total.bit_length() - 10, 0)), -1, -1):
-            self._advance((total >> halvings) - self._taken)
+        halvings_at_first = min(math.ceil(rounds), max(total.bit_length() - 10, 0))
+        stride = _LONG_JOB_DOUBLINGS if self._is_long(total) else 1
+        for halvings in range(stride * math.ceil(halvings_at_first / stride), -1, -stride):
+            self._advance((total >> min(halvings, halvings_at_first)) - self._taken)
         return self._estimate()
 
     def _until_tolerance(self) -> Estimate:
@@ -149,7 +152,13 @@ class Rounds:
                 self._expected = enough if taken < enough else _PATIENCE_WITH_DOUBTS * enough
             self._detail = f"error {percent(error)}"
             growth = 7 if taken * self._sample_seconds < _FIRST_ROUND_SECONDS else 1
+            if self._is_long(self._expected) and not vetted.doubtful:
+                growth = 2**_LONG_JOB_DOUBLINGS - 1
             size = int(min(max(self._expected - taken, taken / 8), growth * taken))
+
+    def _is_long(self, samples: float) -> bool:
+        """A wide cluster idles at the end of each round, so a long job takes few."""
+        return self._solver.max_seconds is None and samples * self._sample_seconds > _LONG_SECONDS
 
     def _run_pilots(self, budget: int) -> None:
         for sampler in self._samplers:

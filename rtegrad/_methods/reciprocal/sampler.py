@@ -96,16 +96,19 @@ class JointSampler:
             columns = self._plan.stage.clock.columns
             self._fields = [Field.empty(one, columns, count) for one in self._optodes]
             self._shared = [share(one) for one in self._optodes]
-        for n, field in enumerate(self._fields):
+        groups = []  # of all optodes in one pass, so that none waits for the one before
+        for n, optode in enumerate(self._shared):
             chunks = split((*self._stream, n, self._passes, 0), budget, count, self._seconds[n])
-            own = launchers.get(n, [None] * count)
-            groups = [
-                (part, (self._stage, self._shared[n], one, math.inf))
+            own = map(share, launchers[n]) if n in launchers else [None] * count
+            groups += [
+                (part, (self._stage, optode, one, math.inf))
                 for part, one in zip(chunks, own, strict=True)
             ]
-            add_up(
-                self._request.executor, sample, groups, lambda paths: tick(paths / parts), field.add
-            )
+
+        def deliver(group: int, sums: Sums) -> None:
+            self._fields[group // count].add(group % count, sums)
+
+        add_up(self._request.executor, sample, groups, lambda paths: tick(paths / parts), deliver)
         self.samples += budget
 
     def estimate(self) -> Estimate:
