@@ -1,6 +1,7 @@
 """The methods by name. Each is imported when it is first used."""
 
 import importlib
+from collections import ChainMap
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -14,8 +15,9 @@ METHODS = {
     "reciprocal": "rtegrad._methods.reciprocal.method",
     "coupled": "rtegrad._methods.coupled.method",
 }
-METHOD_NAMES = METHODS  # what `solver.method` may be
+AUTO = "auto"  # it chooses among them
+METHOD_NAMES = ChainMap({AUTO: "rtegrad._methods.auto.method"}, METHODS)  # for `solver.method`
 
 
 def method_named(name: str) -> "Method":
-    return importlib.import_module(METHODS[name]).METHOD
+    return importlib.import_module(METHOD_NAMES[name]).METHOD

@@ -7,7 +7,7 @@ from typing import Any
 
 from rtegrad._methods.estimate import STOPS, Estimate, Request, ignore_progress, stop_words
 from rtegrad._methods.forward_model import ForwardModel
-from rtegrad._methods.registry import METHODS
+from rtegrad._methods.registry import AUTO, METHODS
 from rtegrad._model.arrays import Array
 from rtegrad._results import result as results
 from rtegrad._results.result import Result, Stopwatch, suffixed
@@ -16,6 +16,7 @@ from rtegrad._studies.reference import Reference, find_reference
 from rtegrad._studies.simulated import forward_model, with_data
 
 _GOAL = 0.01
+_WARM_UP_TOLERANCE = 0.2
 
 
 def compare(scenario: Scenario, methods: Sequence[str] | None, request: Request) -> Result:
@@ -67,7 +68,10 @@ def compare(scenario: Scenario, methods: Sequence[str] | None, request: Request)
 
 def _warm_up(model: ForwardModel, request: Request) -> None:
     """Load the method's kernels, so that its time is that of the work."""
-    if model.method.has_noise:
+    if model.solver.method == AUTO:
+        coarse = model.using(tolerance=_WARM_UP_TOLERANCE, max_seconds=None)
+        coarse.estimate(replace(request, report=ignore_progress))
+    elif model.method.has_noise:
         tiny = model.using(particles=256, runs=1, tolerance=None, max_seconds=None)
         tiny.estimate(replace(request, report=ignore_progress))
 
@@ -82,5 +86,6 @@ def _row(found: Estimate, reference: Reference, times: dict[str, float]) -> dict
         "noise": noise,
         "seconds_to_1_percent": None if biased else projected,
         **results.objective_entries(found.objective),
+        **found.provenance,
         **times,
     }

@@ -10,7 +10,7 @@ import numpy as np
 from rtegrad._errors import InputError
 from rtegrad._methods.estimate import STOPS, Estimate, Request, stop_words
 from rtegrad._methods.forward_model import ForwardModel
-from rtegrad._methods.registry import method_named
+from rtegrad._methods.registry import AUTO, method_named
 from rtegrad._model.arrays import Array
 from rtegrad._results.result import Result, Stopwatch, assemble, stopped
 from rtegrad._sampling import purposes
@@ -56,7 +56,7 @@ def against_step(
     """The errors of the forward solver's J and density."""
     own = scenario._solver.method
     study = _Study(scenario, methods or [own], replace(request, gradient=False))
-    if study.methods == ["coupled"] and not methods:
+    if study.methods == ["coupled"] and (not methods or AUTO in methods):
         study.methods = ["pdto"]
         study.notes.append("coupled has no time step, so this is the stepped solver of pdto.")
     final = scenario._problem.final_time
@@ -108,6 +108,9 @@ class _Study:
     def __init__(self, scenario: Scenario, methods: Sequence[str], request: Request) -> None:
         self.methods = list(methods)
         self.notes: list[str] = []
+        if AUTO in methods:
+            self.methods = list(dict.fromkeys("coupled" if m == AUTO else m for m in methods))
+            self.notes.append("auto sets its own sizes, so coupled stands in for it.")
         self.warnings: list[str] = []
         self._scenario = scenario
         self._request = request
