@@ -54,10 +54,11 @@ def spot_fits(beam: BeamSource, grid: Grid) -> bool:
 
 def draw_rays(beam: BeamSource, grid: Grid, count: int, seed: np.uint64) -> tuple[Array, Array]:
     """Points on the spot, and directions of even radiance in the cone."""
-    random, direction = np.random.default_rng(seed), np.array(beam.direction)
+    random = np.random.default_rng(seed)
     points, directions = np.empty((2, grid.dimension, count))
-    points.T[:], directions.T[:] = beam.position, direction
-    if (axes := spot_axes(beam, grid)).any():
+    for axis in range(grid.dimension):  # by rows, as broadcasting across them is slow
+        points[axis], directions[axis] = beam.position[axis], beam.direction[axis]
+    if beam.breadth and (axes := spot_axes(beam, grid)).size:
         if beam.gaussian:
             offsets = random.standard_normal((grid.dimension - 1, count)) / 2
         elif beam.size:
@@ -67,6 +68,7 @@ def draw_rays(beam: BeamSource, grid: Grid, count: int, seed: np.uint64) -> tupl
         for column, row in zip(axes.T, offsets, strict=True):
             points += column[:, None] * row
     if beam.divergence:
+        direction = np.array(beam.direction)
         if grid.dimension == 1:
             direction = np.array([direction[0], math.sqrt(1 - direction[0] ** 2), 0])
         sines = beam.divergence * _on_disc(len(direction) - 1, count, random)

@@ -28,15 +28,12 @@ def allocation_from(variances: Sums, grid: Grid) -> Array | None:
     """The share of the samples for each cell, from the scores that earlier samples had there."""
     if "squares" not in variances or not variances["squares"].any():
         return None
-    from scipy.ndimage import uniform_filter
-
     counts = variances["counts"]
     reach = (_SAMPLES_A_WINDOW * grid.size / counts.sum()) ** (1 / grid.dimension)
     window = max(2 * int(reach / 2) + 1, 3)
-    modes = ["wrap" if periodic else "reflect" for periodic in grid.periodic]
 
     def around(values: Array) -> Array:
-        return np.maximum(uniform_filter(values.reshape(grid.cells), window, mode=modes).ravel(), 0)
+        return _moving_mean(values.reshape(grid.cells), window, grid.periodic).ravel()
 
     nearby = around(counts) + 1e-9
 
@@ -50,3 +47,15 @@ def allocation_from(variances: Sums, grid: Grid) -> Array | None:
     cost = np.where(counts > 0, work / np.maximum(counts, 1), 0) + work.sum() / counts.sum()
     shares = np.sqrt(variance / cost)
     return (1 - _EVEN_SHARE) * shares / shares.sum() + _EVEN_SHARE / grid.size
+
+
+def _moving_mean(values: Array, window: int, periodic: tuple[bool, ...]) -> Array:
+    """Of values that are not negative. Importing SciPy's would cost more than a short run."""
+    for wraps in periodic:  # each axis in turn is the first, and then goes last
+        count = len(values)
+        places = np.arange(-(window // 2) - 1, count + window // 2) % (
+            count if wraps else 2 * count
+        )
+        totals = np.cumsum(values[np.minimum(places, 2 * count - 1 - places)], axis=0)
+        values = np.moveaxis(totals[window:] - totals[:-window], 0, -1) / window
+    return values

@@ -110,12 +110,13 @@ class Estimator:
             ends = (propagate or self.propagate)(particles, keys[2])
             masses = particles.masses
             sums["count"][part] += count
-            sums["initial"] += initial
-            sums["specular"] += specular
-            sums["places"][part, -1] += missed
+            sums["initial"][0] += initial
+            if specular or missed:
+                sums["specular"][0] += specular
+                sums["places"][part, -1] += missed
             if self.world.absorbs:
                 masses = masses * ends.survival
-                sums["absorbed"] += (particles.masses - masses).sum()
+                sums["absorbed"][0] += (particles.masses - masses).sum()
             merged = self.grid.size - self.cells_kept
             places = np.maximum(ends.places - merged, 0) if merged else ends.places
             tallies.deposit(places, masses, sums["places"][part])

@@ -117,7 +117,7 @@ class Sampler:
 
     def _keep(self, replicate: int, fresh: Sums) -> None:
         counts = {name: fresh.pop(name) for name in _CENSUS if name in fresh}
-        accumulate(self._census, counts | {"paths": np.array([np.sum(fresh.get("count", 0.0))])})
+        accumulate(self._census, counts | {"paths": np.array([sum(fresh.get("count", ()), 0.0)])})
         experiment = self.estimator.experiment
         for name in fresh.keys() & {"places", "fluence"}:
             compared = experiment.misfit is not None and experiment.measurement.field == name
