@@ -39,9 +39,8 @@ experiments:
   - initial: {kind: beam, position: [3.3, -10], direction: [0, 1], width: 1}
   - initial: {kind: beam, position: [-3.3, -10], direction: [0, 1], width: 1}
 solver:
-  particles: 1.6e4   # the largest sample of an iteration, for each beam
+  particles: 1.2e4   # for each optode's share of a Jacobian; the readings get up to 16 times as many
 optimize:
   unknowns: [absorption]
   bounds: [0.005, 0.1]
-  iterations: 260
-  smoothing: 1.25   # mm
+  smoothing: 2   # mm: the width of the features to expect

@@ -14,7 +14,7 @@ from rtegrad._errors import InputError
 from rtegrad._export import formats
 from rtegrad._input.limits import PARTICLES
 from rtegrad._input.spelling import keyword, shown
-from rtegrad._inverse.registry import optimizer_for
+from rtegrad._inverse.registry import GAUSS_NEWTON
 from rtegrad._jobs import Options, ScenarioLike, carry_out, located, with_options
 from rtegrad._methods.estimate import Request
 from rtegrad._methods.registry import METHODS
@@ -235,16 +235,18 @@ def optimize(
         cells, and `objective_history`, which has an entry for the start and for each iteration.
     """
     from rtegrad._inverse.problem import State
-    from rtegrad._studies.optimize import Optimization, inverse_problem
+    from rtegrad._studies import optimize as study
 
     resumed = None if resume is None else as_path("resume", resume).absolute()
     source = resumed if scenario is None else scenario
     if source is None:
         raise InputError("optimize needs a SCENARIO, or --resume FOLDER.")
-    stored_mark, state = ("", {}) if resumed is None else checkpoint.read_checkpoint(resumed)
+    stored_mark, state = ("", None) if resumed is None else checkpoint.read_checkpoint(resumed)
     loaded = with_options(source, options)
+    with located(loaded):
+        loaded = study.with_defaults(loaded, state)
     mark = checkpoint.problem_mark(loaded)
-    if resumed is not None:
+    if resumed is not None and state is not None:
         state = checkpoint.state_to_resume(resumed, stored_mark, state, loaded)
 
     def job(request: Request, folder: Path | None) -> Result:
@@ -252,13 +254,10 @@ def optimize(
             if folder is not None:
                 checkpoint.write_checkpoint(folder, mark, latest)
 
-        inverse = inverse_problem(loaded, {})
-        inverse.model.check(True, request.executor.width)
-        optimizer_for(inverse)
+        study.check_optimizer(loaded, state, request.executor.width)
         if folder is not None:
             write_scenario(folder, loaded)
-        store(state)
-        return Optimization(loaded, request, state, store).run()
+        return study.optimize(loaded, state, request, store)
 
     return carry_out(loaded, options, job, resumed)
 
@@ -275,7 +274,7 @@ def check(scenario: ScenarioLike, *, jacobian: bool = False, **options: Unpack[O
     Returns:
         The memory that the job needs, in bytes.
     """
-    from rtegrad._studies.optimize import inverse_problem
+    from rtegrad._studies import optimize as study
 
     loaded = with_options(scenario, options)
     wants_gradient = any(one.has_objective for one in loaded._problem.experiments)
@@ -283,11 +282,11 @@ def check(scenario: ScenarioLike, *, jacobian: bool = False, **options: Unpack[O
     with located(loaded):
         if jacobian:
             return forward_model(_for_jacobian(loaded)).check_jacobian(threads)
-        inverse = inverse_problem(loaded, {})
-        inverse.model.check(wants_gradient, threads)
-        if inverse.search.method:
-            optimizer_for(inverse)
-    return inverse.model.memory(wants_gradient, threads)
+        if study.optimizer_of(loaded, None) == GAUSS_NEWTON and "optimize" in loaded._document.tree:
+            return study.check_optimizer(study.with_defaults(loaded, None), None, threads)
+        model = forward_model(loaded)
+        model.check(wants_gradient, threads)
+    return model.memory(wants_gradient, threads)
 
 
 def read(folder: str | os.PathLike[str]) -> Result:

@@ -66,6 +66,12 @@ def with_options(source: ScenarioLike, options: Options) -> Scenario:
             if scenario._truth is not None and name not in scenario._tree["truth"]:
                 true = scenario._truth.medium.coefficients.get(name)
                 overrides[f"truth.{name}"] = np.zeros_like(scenario.sigma) if true is None else true
+            has_baseline = any(one.has_baseline for one in scenario._problem.experiments)
+            if has_baseline and name not in scenario._tree.get(
+                "baseline_medium", ()
+            ):  # nor must it
+                start = scenario._problem.medium.coefficients.get(name)
+                overrides[f"baseline_medium.{name}"] = 0 if start is None else start
     return load(scenario, overrides)
 
 

@@ -36,7 +36,7 @@ def read_table(text: str, key: str | None, layout: Layout) -> Array:
 def _read(text: str, key: str | None, layout: Layout) -> Array:
     column = _decimal_comma_column(text, key, layout)
     if column is None:
-        return _arranged(split_table(text), key, layout)
+        return _arranged(split_table(text, gaps=layout.has_gaps), key, layout)
     wholes = [row.entries[0].partition(",")[0] for row in column.rows]
     try:
         _arranged(split_table(text), key, layout)
@@ -55,7 +55,7 @@ def _decimal_comma_column(text: str, key: str | None, layout: Layout) -> Table |
     """Lines such as 1,5 as one column, if they fit the layout that way."""
     if re.search(r"(?m)^[ ]*[-+\u2212]?[\d.]+,\d+(?:[eE][-+]?\d+)?[ ]*$", text):
         with contextlib.suppress(InputError):
-            table = split_table(text, separator="\t")
+            table = split_table(text, "\t", layout.has_gaps)
             header = table.header.entries[0] if table.header else ""
             if "," not in header and any("," in row.entries[0] for row in table.rows):
                 _arranged(table, key, layout)
@@ -75,9 +75,9 @@ def _arranged(table: Table, key: str | None, layout: Layout) -> Array:
     if all(axis in named for axis in axes) and (others or key):
         if key is None and len(others) > 1 and layout.match((len(table.rows), len(others))):
             return _from_matrix(table, layout)
-        return _from_rows(table, named, _value_column(table, others, key), layout)
+        return _from_rows(table, named, value_column(table, others, key), layout)
     if key is not None:
-        values = table.numbers([_value_column(table, others, key)])
+        values = table.numbers([value_column(table, others, key)])
         return values.reshape(layout.require(values.shape, values.dtype))
     if len(table.rows) == math.prod(layout.shape):
         for wanted in (layout.axes, axes):
@@ -99,7 +99,7 @@ def _axis_column(names: list[str], axis: str, layout: Layout) -> tuple[int, bool
     return None
 
 
-def _value_column(table: Table, others: list[int], key: str | None) -> int:
+def value_column(table: Table, others: list[int], key: str | None) -> int:
     if key is None and len(others) == 1:
         return others[0]
     if table.header is None:

@@ -44,6 +44,7 @@ class Table:
     rows: list[Row]  # all of one width
     numeric: list[int]  # the columns that hold numbers
     separator: str
+    has_gaps: bool = False  # an entry may be empty or NaN
 
     @property
     def header_remark(self) -> str:
@@ -54,16 +55,25 @@ class Table:
         return f" below the header {shown(','.join(entries))} on line {line}"
 
     def numbers(self, columns: list[int]) -> Array:
-        """The columns' finite values, shaped (rows, columns)."""
+        """The columns' values, shaped (rows, columns). They are finite, but for gaps."""
         rows = [Row(line, [entries[column] for column in columns]) for line, entries in self.rows]
-        return to_numbers(rows, self.separator)
+        if not self.has_gaps:
+            return to_numbers(rows, self.separator)
+        gaps = np.array([[_is_gap(entry) for entry in entries] for _, entries in rows])
+        for row, column in np.argwhere(gaps):
+            rows[row].entries[column] = "0"
+        return np.where(gaps, np.nan, to_numbers(rows, self.separator))
 
 
 def is_number(entry: str) -> bool:
     return bool(_NUMBER_LIKE.fullmatch(entry))
 
 
-def split_table(text: str, separator: str | None = None) -> Table:
+def _is_gap(entry: str) -> bool:
+    return bool(_NO_VALUE.fullmatch(entry)) and "inf" not in entry.lower()
+
+
+def split_table(text: str, separator: str | None = None, gaps: bool = False) -> Table:
     """Find the table below any titles and comments. A blank `separator` is any run of spaces."""
     lines, comments = [], []
     for number, line in enumerate(text.translate(_PLAIN_CHARACTERS).split("\n"), start=1):
@@ -73,7 +83,9 @@ def split_table(text: str, separator: str | None = None) -> Table:
             lines.append((number, line.partition(" # ")[0]))
     separator = separator or _separator([line for _, line in lines[-_SAMPLE:]])
     rows = [Row(number, _split(line, separator, number)) for number, line in lines]
-    width, numeric = _typical_columns(rows[-_SAMPLE:])
+    if gaps:
+        _mark_empty_ends(rows, [line for _, line in lines], separator)
+    width, numeric = _typical_columns(rows if gaps else rows[-_SAMPLE:])
     start = _first_data_row(rows, width, numeric)
     rows, titles = rows[start:], rows[:start]
     for line_number, entries in rows:
@@ -92,17 +104,30 @@ def split_table(text: str, separator: str | None = None) -> Table:
         headers = [row for row in headers if len(row.entries) == width and _names_axis(row)]
     # A row of units may lie between the names and the values.
     header = max(reversed(headers), key=_names_axis, default=None)
-    return Table(header, rows, numeric, separator)
+    return Table(header, rows, numeric, separator, gaps)
+
+
+def _mark_empty_ends(rows: list[Row], lines: list[str], separator: str) -> None:
+    """A row that has all its separators, but not its last values, has gaps there."""
+    widths = [len(entries) for _, entries in rows if entries and all(map(is_number, entries[-2:]))]
+    width = max(widths, default=0)
+    for (_, entries), line in zip(rows, lines, strict=True):
+        is_whole = separator != " " and line.count(separator) >= width - 1
+        if is_whole and any(map(is_number, entries)):
+            entries += ["nan"] * (width - len(entries))
 
 
 def _names_axis(row: Row) -> bool:
-    return any(re.match(r"(?i)(i?[xyz]|[ijk]|detector|gate)(\b|_)", name) for name in row.entries)
+    return any(
+        re.match(r"(?i)(i?[xyz]|[ijk]|detector|gate|source|time)(\b|_)", name)
+        for name in row.entries
+    )
 
 
 def _lists_axes(row: Row, count: int) -> bool:
     """Whether the row begins with `count` names of axes, which leaves no column for values."""
     names = [UNITS.sub("", entry).strip().lower() for entry in row.entries[:count]]
-    return all(name in ("x", "y", "z", "detector", "gate") for name in names)
+    return all(name in ("x", "y", "z", "source", "detector", "gate") for name in names)
 
 
 def _separator(lines: list[str]) -> str:

@@ -41,12 +41,18 @@ class Layout:
     bins: int | None = None  # the length of an optional last axis
     complex: bool = False  # the last of its shapes then holds real and imaginary parts
     frequencies: int | None = None  # the length of an optional first axis, of complex fields
+    sources: int | None = None  # the length of an optional first axis, of readings
+    has_gaps: bool = False  # NaN stands for a missing value
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
         if self.frequencies:
             return [self.shape, (self.frequencies, *self.shape), (self.frequencies, *self.shape, 2)]
-        return [self.shape] if self.bins is None else [self.shape, (*self.shape, self.bins)]
+        shapes = [self.shape] if self.bins is None else [self.shape, (*self.shape, self.bins)]
+        if self.sources is None:
+            return shapes
+        one_column = [(self.sources, self.shape[0])] * (self.shape[1] == 1)
+        return [*shapes, *one_column, *((self.sources, *shape) for shape in shapes)]
 
     @property
     def expectation(self) -> str:
@@ -55,6 +61,8 @@ class Layout:
         binned = ", of complex numbers" if self.complex else binned
         if self.frequencies:
             binned = f", or {self.shapes[1]} with the frequencies first"
+        if (self.sources or 1) > 1:
+            binned += f", or {(self.sources, *self.shape)} with the sources first"
         return f"Expected shape {self.shape}, indexed [{indices}]{binned}."
 
     def match(self, found: tuple[int, ...]) -> tuple[int, ...] | None:
@@ -62,7 +70,11 @@ class Layout:
         if found in self.shapes:
             return found
         same_size = math.prod(found) == math.prod(self.shape)
-        return self.shape if same_size and _is_line(found) and _is_line(self.shape) else None
+        if same_size and _is_line(found) and _is_line(self.shape):
+            return self.shape
+        each = (self.sources or 1, *self.shape)
+        fits = math.prod(found) == math.prod(each) and _is_line(found) and _is_line(each)
+        return each if self.sources and fits else None
 
     def require(self, found: tuple[int, ...], dtype: np.dtype) -> tuple[int, ...]:
         """The shape to read an array as, which must fit and hold real numbers."""
@@ -77,6 +89,17 @@ class Layout:
         elif math.prod(found) == math.prod(self.shape):
             advice = " Reshape the data."
         raise InputError(f"the data have shape {found}. {self.expectation}{advice}")
+
+
+class Rows(Layout):
+    """Any number of rows, of the length that its shape ends with."""
+
+    @property
+    def expectation(self) -> str:
+        return f"Expected rows of {self.shape[1]} numbers."
+
+    def match(self, found: tuple[int, ...]) -> tuple[int, ...] | None:
+        return found if len(found) == 2 and found[0] and found[1] == self.shape[1] else None
 
 
 def _is_line(shape: Sequence[int]) -> bool:

@@ -81,6 +81,8 @@ def _impossible_data(inverse: InverseProblem, fit: Estimate) -> str | None:
     keeps_mass = keeps_mass and not np.ptp(problem.medium.coefficients.get("absorption", 0.0))
     for experiment, solution in zip(problem.experiments, fit.solutions, strict=True):
         assert experiment.data is not None
+        if experiment.comparison and experiment.comparison.free_gain:
+            continue
         mass = experiment.measurement.least_mass(experiment.data.target)
         possible = solution.balance[1] if keeps_mass else _emitted(experiment, solution, grid)
         lacks = keeps_mass and mass < (1 - _LOOSE_FIT) * possible

@@ -21,7 +21,9 @@ _REMEMBERED = ("marks", "totals", "slopes")
 
 def _refusal(inverse: InverseProblem) -> str | None:
     remedy = "needs exact gradients. Use stochastic, or the method fvm."
-    return remedy if inverse.model.method.has_noise else None
+    return (
+        remedy if inverse.model.method.has_noise and inverse.model.solver.method != "auto" else None
+    )
 
 
 def _descend(inverse: InverseProblem, request: Request, state: State, finished: Finished) -> str:

@@ -9,10 +9,14 @@ import numpy as np
 
 from rtegrad._errors import SettingError
 from rtegrad._inverse import reweighting
+from rtegrad._inverse.anchoring import anchored
 from rtegrad._inverse.regularization import penalty
+from rtegrad._inverse.tissues import Tissues
 from rtegrad._methods.estimate import Estimate, Request
 from rtegrad._methods.forward_model import ForwardModel
 from rtegrad._model.arrays import Array
+from rtegrad._model.instrument_misfits import InstrumentMisfit
+from rtegrad._model.misfits import LeastSquares
 from rtegrad._model.problem import Problem
 from rtegrad._model.settings import Search
 
@@ -40,9 +44,19 @@ class Optimizer:
     ends_with_step: bool = False  # its last medium is not in its history
 
 
+@dataclass(frozen=True)
+class Fitter:
+    """An optimizer that works from the data themselves, and not from J's gradient."""
+
+    refusal: Callable[["InverseProblem"], str | None]
+
+
 def _check_start(problem: Problem, search: Search) -> None:
     for name, (low, high) in zip(search.unknowns, search.bounds, strict=True):
-        values = problem.medium.inside(problem.medium.coefficients[name])
+        free = np.ones(problem.grid.cells, bool) if search.where is None else search.where
+        values = problem.medium.inside(problem.medium.coefficients[name])[
+            problem.medium.inside(free)
+        ]
         if values.min() < low * (1 - _ROUNDING) or values.max() > high * (1 + _ROUNDING):
             raise SettingError(
                 "optimize.bounds",
@@ -67,6 +81,10 @@ class InverseProblem:
         if (body := problem.medium.body) is not None:  # so that the outside does not pull on it
             for field in self._start:
                 field[~body] = field[body].mean()
+        self.tissues = Tissues.of(problem.medium, search.where) if search.per_tissue else None
+        if self.tissues is not None:
+            each = (self.tissues.filled(self.tissues.means(one), one) for one in self._start)
+            self._start = np.array(list(each))
         shape = (-1, *[1] * problem.grid.dimension)
         self._low, self._high = np.transpose(search.bounds).reshape(2, *shape)
         # A coefficient matters once a path meets about half an optical depth of it.
@@ -77,11 +95,25 @@ class InverseProblem:
         sizes = np.maximum(means, self.least_size)
         room = (self._high - self._low) / 2
         self._sizes = np.where(room > 0, np.minimum(sizes, room), sizes)
+        if search.where is not None:
+            ends = (np.where(search.where, end, self._start) for end in (self._low, self._high))
+            self._low, self._high = ends
         self.low, self.high = self._low / self._sizes, self._high / self._sizes
         self.start = self.variables(origin)
         self.misfits = [one.data for one in problem.experiments]
         self.fits_data = self.sign > 0 and all(self.misfits)  # so that J is at least 0
-        self.in_the_dark = sum(one.value(0 * one.target) for one in self.misfits if one)
+        self.in_the_dark = sum(
+            LeastSquares.value(one, 0 * one.target) for one in self.misfits if one
+        )
+        # Other misfits are no cliffs and plateaus, and a baseline makes the start bright enough.
+        self.is_plain = self.fits_data and not any(
+            isinstance(one.misfit, InstrumentMisfit) or one.has_baseline
+            for one in problem.experiments
+        )
+
+    @property
+    def start_fields(self) -> Array:
+        return self._start
 
     def variables(self, fields: Array) -> Array:
         return np.clip(fields / self._sizes, self.low, self.high)
@@ -127,19 +159,21 @@ class InverseProblem:
             found = model.vjp(request.whole(), reweighting.misfits(self.problem, ratios))
             found = replace(found, objective=reweighting.plain_objective(self.problem, found))
         else:
-            found = model.vjp(request.whole())
+            found = anchored(model, request).vjp(request.whole())
         assert found.objective is not None and found.gradient is not None
         cost, cost_gradient = self.penalty(variables)
         slope = self.sign * found.gradient.cells.value[self._rows] + cost_gradient
-        return Evaluation(
-            found,
-            float(found.objective.value) + self.sign * cost,
-            slope * self._sizes,
-            found.gradient.noise[self._rows] * self._sizes,
-        )
+        sizes = self._sizes if self.search.where is None else self._sizes * self.search.where
+        total = float(found.objective.value) + self.sign * cost
+        return Evaluation(found, total, slope * sizes, found.gradient.noise[self._rows] * sizes)
 
     def smoothed(self, fields: Array, share: float) -> Array:
-        """The fields under a Gaussian whose width is a share of the search's smoothing length."""
+        """The fields under a Gaussian whose width is a share of the search's smoothing length.
+
+        Where the unknowns are by tissue, they are each tissue's means instead.
+        """
+        if self.tissues is not None:
+            return np.array([self.tissues.filled(self.tissues.means(one), 0) for one in fields])
         from scipy.ndimage import gaussian_filter
 
         grid = self.problem.grid
@@ -149,5 +183,5 @@ class InverseProblem:
 
     def runs_away(self, variables: Array) -> bool:
         """Whether sigma, with no upper bound, has grown so large that each estimate is dear."""
-        unbounded = self.search.unknowns[0] == "sigma" and np.isinf(self.high[0]).all()
+        unbounded = self.search.unknowns[0] == "sigma" and np.isinf(self.high[0]).any()
         return bool(unbounded and variables[0].max() > _RUNAWAY)

@@ -85,7 +85,7 @@ OPTIMIZER = Optimizer(_descend, ends_with_step=True)
 def _next_ratios(inverse: InverseProblem, state: State, evaluation: Evaluation) -> State:
     """The ratios to weight the next gradient by, in a run that began with a reading far out."""
     iteration = len(state["history"])
-    if not inverse.fits_data or (iteration and "ratios" not in state):
+    if not inverse.is_plain or (iteration and "ratios" not in state):
         return {}
     ratios = reweighting.log_ratios(inverse.problem, evaluation.estimate)
     if not (iteration or inverse.moved or (np.abs(ratios) > math.log(_FAR_OUT)).any()):

@@ -1,28 +1,44 @@
 """The mass that leaves at each detector, in each gate."""
 
+import copy
 from typing import Any
 
 import numpy as np
 
-from rtegrad._model.arrays import Array
+from rtegrad._model.arrays import Array, gauss_rule
 from rtegrad._model.detectors import Detectors
 from rtegrad._model.measurement import DETECTORS, EndParts, Measurement
+from rtegrad._model.response import Response
 from rtegrad._model.statistics import Measured, as_complex
 from rtegrad._sampling.chunks import Sums
+
+_BINS, _BINS_A_DETAIL = (512, 2048), 8
+_NEGLIGIBLE = 1e-6  # of a response's area
 
 
 class Readings(Measurement):
     detectors: Detectors
 
-    def __init__(self, detectors: Detectors, gates: Array) -> None:
-        """`gates` are the detectors' own, as times."""
-        self.detectors, self.gates = detectors, gates
+    def __init__(
+        self, detectors: Detectors, gates: Array, response: Response | None = None, speed: float = 1
+    ) -> None:
+        """`gates` are on the instrument's clock. The detectors' own lack the response's delay."""
+        self.detectors, self.gates, self.response, self.speed = detectors, gates, response, speed
         narrowed = detectors.least_cosines.any() or detectors.inner_radii.any()
         self.needs = "read rings or apertures" if narrowed else DETECTORS
+        if response is not None:
+            self.needs = "convolve readings with a response"
+            self.arrival_bins = _arrival_bins(response, gates)
+            self._peaks = np.maximum(np.abs(self.arrival_bins[1]).max(axis=0), 1e-300)
         self.end_parts = EndParts(directions=bool(detectors.least_cosines.any()))
         self.falls_exponentially = not (frequencies := len(detectors.wavenumbers))
         columns = (frequencies, 2) if frequencies else (len(gates) - 1,)
         self.shape = (len(detectors.radii), *columns)
+
+    def reading_only(self, chosen: Array) -> "Readings":
+        fewer = copy.copy(self)
+        fewer.detectors = self.detectors._replace(radii=self.detectors.radii * chosen)
+        return fewer
 
     def new_sums(self, parts: int) -> Sums:
         moments = np.zeros((self.shape[0], len(self.gates) - 1, 4))
@@ -58,6 +74,34 @@ class Readings(Measurement):
 
         readings, payoffs = sums["measured"][part].reshape(self.shape[0], -1), np.empty(len(masses))
         table = table.reshape(readings.shape) if table.size else np.zeros_like(readings)
-        tallies = (readings, sums["reading_moments"], unit)
-        detect(world, self.detectors, ends, masses, table, *tallies, payoffs)
+        moments = sums["reading_moments"]
+        if self.response is None:
+            detect(world, self.detectors, ends, masses, table, readings, moments, unit, payoffs)
+            return payoffs * masses
+        # Paths are counted by their arrival, and each bin is then shared among the gates.
+        edges, shares = self.arrival_bins
+        detectors = self.detectors._replace(gates=edges * self.speed)
+        pays, arrived = np.zeros((2, len(table), len(shares)))
+        paying, counted = table.any(axis=1), np.zeros((*arrived.shape, 4))
+        pays[paying] = np.einsum("dg,bg->db", table[paying], shares)
+        detect(world, detectors, ends, masses, pays, arrived, counted, unit, payoffs)
+        for detector in np.flatnonzero(counted[..., 0].any(axis=1)):
+            bins = np.flatnonzero(counted[detector, :, 0])
+            own, census = shares[bins], counted[detector, bins]
+            readings[detector] += np.einsum("b,bg->g", arrived[detector, bins], own)
+            # A path counts for a gate by how near it comes to the response's peak.
+            near = np.abs(own) / self._peaks
+            for column, power in enumerate((near, near, squared := near * near, squared * squared)):
+                moments[detector, :, column] += np.einsum("b,bg->g", census[:, column], power)
         return payoffs * masses
+
+
+def _arrival_bins(response: Response, gates: Array) -> tuple[Array, Array]:
+    """Edges of fine bins in the time of arrival, and what each gate reads of each bin."""
+    end = float(gates[-1]) - response.quantile(_NEGLIGIBLE)
+    detail = max(response.width, float(np.diff(gates).min()) / 4)
+    edges = np.linspace(0, end, int(np.clip(_BINS_A_DETAIL * end / detail, *_BINS)) + 1)
+    nodes, weights = gauss_rule(1, 4)
+    times = (edges[:-1] + node * edges[1] for node in nodes)
+    shares = [w * response.gate_shares(one, gates) for w, one in zip(weights, times, strict=True)]
+    return edges, np.sum(shares, axis=0)

@@ -9,6 +9,7 @@ import numpy as np
 from rtegrad._model.arrays import Array
 from rtegrad._model.detectors import Detectors
 from rtegrad._model.fields.field import Field
+from rtegrad._model.response import Response
 from rtegrad._model.statistics import Measured
 
 FINAL_STATE = "measure f at the final time"
@@ -42,6 +43,7 @@ class Measurement(ABC):
     velocity_bins = 1
     weight: Field | None = None
     detectors: Detectors | None = None
+    response: Response | None = None
 
     def new_sums(self, parts: int) -> dict[str, Array]:
         return {"measured": np.zeros((parts, math.prod(self.shape)))}

@@ -60,18 +60,3 @@ class LeastSquares:
 
 
 Misfit: TypeAlias = Total | LeastSquares
-
-
-@dataclass(frozen=True, eq=False)
-class Comparison:
-    """A misfit that still lacks its data."""
-
-    scale: Array | float | None = 1.0  # None scales by the data
-    size: float = 1.0
-    paired: bool = False  # the last axis holds the two parts of a complex number
-
-    def against(self, target: Array, noise: float | None = None) -> LeastSquares:
-        scale = target if self.scale is None else self.scale
-        if self.scale is None and self.paired:
-            scale = np.broadcast_to(np.hypot(target[..., :1], target[..., 1:]), target.shape)
-        return LeastSquares(target, scale, self.size, noise)

@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from rtegrad._model.arrays import Array
+from rtegrad._model.comparison import Comparison
 from rtegrad._model.grid import Grid
 from rtegrad._model.measurement import ALONG_PATHS, Measurement
 from rtegrad._model.medium import Medium
-from rtegrad._model.misfits import Comparison, LeastSquares, Misfit
+from rtegrad._model.misfits import LeastSquares, Misfit
 from rtegrad._model.sources import BeamSource, Source
 
 
@@ -19,12 +20,20 @@ from rtegrad._model.sources import BeamSource, Source
 class Experiment:
     source: Source
     measurement: Measurement
-    misfit: Misfit | None = None  # None without an objective, or until its data are simulated
-    awaited: Comparison | None = None  # what simulated data will make the misfit of
+    misfit: Misfit | None = None  # None without an objective, or while its data await a run
+    comparison: Comparison | None = None  # where there are data
 
     @property
     def has_objective(self) -> bool:
-        return self.misfit is not None or self.awaited is not None
+        return self.misfit is not None or self.comparison is not None
+
+    @property
+    def simulates_data(self) -> bool:
+        return self.comparison is not None and self.comparison.recorded is None
+
+    @property
+    def has_baseline(self) -> bool:
+        return self.comparison is not None and self.comparison.baseline is not None
 
     @property
     def data(self) -> LeastSquares | None:
@@ -43,6 +52,7 @@ class Problem:
     lists_sources: bool = False  # it has them as `sources`
     frequencies: tuple[float, ...] = ()  # of modulated light
     wants_fluence: bool = False  # in its results, besides what it measures
+    baseline_medium: Medium | None = None  # that baselines were read in, if not the start
 
     @property
     def is_steady(self) -> bool:

@@ -1,7 +1,8 @@
 """How to solve a problem. The scenario's schema holds the defaults."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from rtegrad._model.arrays import Array
 from rtegrad._model.medium import Medium
 
 
@@ -25,6 +26,7 @@ class Solver:
     fvm: Scheme
     coarsen: int | None = None  # cells of the grid along each side of a Jacobian's
     similarity: bool | None = None  # False turns off the shortcut of `reciprocal`
+    steps: int | None = None  # in time, of its fields; a fit sets them, and no scenario key does
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,3 +51,7 @@ class Search:
     regularization: str  # "l2", "h1" or "tv"
     weight: float
     method: str | None = None  # None takes the best that the problem allows
+    per_tissue: bool = False
+    where: Array | None = field(
+        default=None, compare=False
+    )  # the cells that may change, if not all

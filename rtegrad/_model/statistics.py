@@ -34,7 +34,7 @@ class Measured:
         unit = unit_of(errors)
         return cls(value, unit * np.sqrt(np.sum((errors / unit) ** 2, axis=0)))
 
-    def __getitem__(self, index: int | slice) -> "Measured":
+    def __getitem__(self, index: int | slice | Array) -> "Measured":
         return Measured(self.value[index], self.stderr[index])
 
     @property

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from rtegrad._model.grid import FACE_TOLERANCE, Grid
 from rtegrad._model.medium import Medium
 
 _SMOOTHING = 2.5  # cells, over which the normals of a staircase are averaged
+_MANY_FACES = 50_000
+_REACH = 2 * _SMOOTHING + 1  # diagonals of a cell, within which a face can matter
 
 
 class SurfacePoint(NamedTuple):
@@ -81,6 +83,10 @@ class Surface:
         grid, (low, high, normals, on_box) = self.grid, self.faces
         if not len(low):
             return None
+        if len(low) > _MANY_FACES and not any(grid.periodic):
+            centres = self._face_tree.query(position)[0] + _REACH * np.linalg.norm(grid.spacing)
+            near = np.sort(self._face_tree.query_ball_point(position, centres))
+            low, high, normals, on_box = (one[near] for one in self.faces)
         # Along a periodic axis, each face is met by the nearest image of the position.
         turns = np.rint(((low + high) / 2 - position) / grid.extent) * grid.periodic
         images = position + turns * grid.extent
@@ -106,6 +112,12 @@ class Surface:
         squares = np.sum((apart / grid.spacing) ** 2, axis=1) / _SMOOTHING**2
         weights = np.exp(-squares) * (squares < 4) * (normals @ inward >= 0)
         return weights @ normals / grid.spacing
+
+    @cached_property
+    def _face_tree(self) -> Any:
+        from scipy.spatial import KDTree
+
+        return KDTree((self.faces[0] + self.faces[1]) / 2, balanced_tree=False)
 
     @cached_property
     def _limits(self) -> tuple[Array, Array]:

@@ -49,7 +49,7 @@ def _of_one_source(result: Result, part: Part) -> Channels:
         half_widths = np.where(around, (outer - inner) / 2, 0)
         distances = np.where(around, (outer + inner) / 2, distances)
     if (target := arrays.get("readings_target")) is not None:
-        data[: len(target)] = target
+        data[: len(target)] = target / arrays.get("gains", np.ones(1))[:, None]
     numbers = np.full(count, part.number), np.arange(count)
     return Channels(*numbers, distances, half_widths, values, arrays["readings_stderr"], data)
 

@@ -21,7 +21,16 @@ class Part(NamedTuple):
         return position if position is not None and np.isfinite(position).all() else None
 
 
-_OF_AN_EXPERIMENT = ("density", "fluence", "absorbed", "readings", "gates", "detector_", "source_")
+_OF_AN_EXPERIMENT = (
+    "density",
+    "fluence",
+    "absorbed",
+    "readings",
+    "gates",
+    "gains",
+    "detector_",
+    "source_",
+)
 
 
 def is_tissue(result: Result) -> bool:

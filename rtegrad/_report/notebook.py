@@ -8,7 +8,6 @@ from pathlib import Path
 from rich.table import Table
 
 from rtegrad._report import tables
-from rtegrad._report.channels import channels_of
 from rtegrad._results.result import Result
 
 
@@ -27,8 +26,7 @@ def result_html(result: Result) -> str:
     """What the terminal shows of it."""
     studies = {"compare": tables._comparison, "convergence": tables._convergence}
     shown = [studies.get(result.command, tables._facts)(result)]
-    if (channels := channels_of(result)) is not None:
-        shown.append(tables._readings(result, channels))
+    shown += tables.further_tables(result)
     remarks = [f"Warning: {one}" for one in result.warnings]
     remarks += [f"Note: {one}" for one in result.notes]
     remarks += [f"Results: {result.folder}"] * (result.folder is not None)

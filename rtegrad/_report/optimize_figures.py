@@ -7,6 +7,7 @@ import numpy as np
 from rtegrad._report import captions
 from rtegrad._report.contents import parts_with
 from rtegrad._report.fields import Figures, draw_fields
+from rtegrad._report.fit_figures import fit_figures
 from rtegrad._report.groups import Group, Panel
 from rtegrad._report.light_figures import light_figures, light_fits
 from rtegrad._report.medium_figures import medium_figures
@@ -19,7 +20,7 @@ _MOST_FITS = 12
 
 
 def optimization_figures(result: Result) -> Figures:
-    for draw in (_unknowns, _history, readings_figures, _density_fits, light_fits):
+    for draw in (_unknowns, _history, readings_figures, fit_figures, _density_fits, light_fits):
         yield from draw(result)
     if {"fluence_target", "absorbed_target"}.isdisjoint(result.arrays):
         yield from light_figures(result)

@@ -131,6 +131,8 @@ def _against_time(result: Result, has_data: bool) -> Figure:
         axes = figure.add_subplot(rows, columns, place, title=caption, ylabel="mass detected")
         values, stderr, gates = arrays["readings"], arrays["readings_stderr"], arrays["gates"]
         data = arrays.get("readings_target")
+        if data is not None and "gains" in arrays:
+            data = data / arrays["gains"][:, None]
         x = (gates[1:] + gates[:-1]) / 2
         axes.set_xlabel(f"{time}, at the middle of each gate")
         if len(x) == 1:

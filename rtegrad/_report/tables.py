@@ -28,11 +28,18 @@ def show_result(result: Result) -> None:
     table = {"compare": _comparison, "convergence": _convergence}.get(result.command, _facts)
     console.print(Text(printable(f"{result.command}: {result.name}"), "bold"), soft_wrap=True)
     console.print(table(result))
-    if (channels := channels_of(result)) is not None:
-        console.print(_readings(result, channels))
+    for further in further_tables(result):
+        console.print(further)
     for note in summary["notes"]:
         console.print(Text(printable(f"Note: {note}"), "dim"), soft_wrap=True)
     console.print(printable(f"Results: {summary['folder']}"), soft_wrap=True)
+
+
+def further_tables(result: Result) -> list[Table]:
+    tables = [_fitted(result)] if "fitted" in result.summary else []
+    if (channels := channels_of(result)) is not None:
+        tables.append(_readings(result, channels))
+    return tables
 
 
 def show_warnings(result: Result) -> None:
@@ -82,6 +89,10 @@ def _facts(result: Result) -> Table:
         rows["estimated discretization error"] = percent(summary["discretization_error"])
     if summary.get("converged") is not None:
         rows["converged"] = "yes" if summary["converged"] else "no"
+    if "optimizer" in summary:
+        rows["optimizer"] = summary["optimizer"]
+    if summary.get("chi_square") is not None:
+        rows["chi-square, for a degree of freedom"] = f"{summary['chi_square']:.3g}"
     if "stop_reason" in summary:
         rows["iterations"] = str(summary["iterations"])
         rows["stopped because"] = summary["stop_reason"]
@@ -89,6 +100,21 @@ def _facts(result: Result) -> Table:
     table = Table(show_header=False)
     for name, value in rows.items():
         table.add_row(name, value)
+    return table
+
+
+def _fitted(result: Result) -> Table:
+    length, names = captions.unit(result, "length"), ("absorption", "sigma", "reduced_sigma")
+    headers = (
+        captions.with_unit(name.replace("_", " "), length and f"1/{length}") for name in names
+    )
+    table = Table("tissue", *headers, box=None)
+    for tissue, values in result.summary["fitted"].items():
+        each = ((values[name], values[f"{name}_stderr"]) for name in names)
+        cells = (
+            f"{value:.4g} +- {stderr:.2g}" if stderr else f"{value:.4g}" for value, stderr in each
+        )
+        table.add_row(Text(printable(tissue)), *cells)
     return table
 
 

@@ -26,7 +26,8 @@ class Scenario:
             for field in context.resolved.values()
             if isinstance(field, CallableField)
         }
-        self._names_method = "method" in context.root.solver.model_fields_set
+        self._solver_keys = frozenset(context.root.solver.model_fields_set)  # those that it gives
+        self._names_method = "method" in self._solver_keys
         self._notes = tuple(context.report.notes)
         self._warnings = tuple(context.report.warnings)
         name = context.root.name or context.document.name

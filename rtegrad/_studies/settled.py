@@ -102,7 +102,7 @@ def _by_refinement(model: ForwardModel, request: Request, most_seconds: float) -
     problem, solver = model.problem, model.solver
     assert solver.tolerance is not None
     # The noise in data makes their gradient rough, so a fit is judged by its predictions.
-    fits = any(one.data or one.awaited for one in problem.experiments)
+    fits = any(one.comparison for one in problem.experiments)
     solver = replace(solver, tolerance=solver.tolerance * (_FIT_SHARE if fits else 1))
     refinement = Refinement(problem, solver, replace(request, gradient=not fits))
     found = refinement.run_while(lambda to_come: to_come <= _EXACT_WORTH * most_seconds)

@@ -37,7 +37,7 @@ class Observable:
             for one in problem.experiments
         ]
         experiments = tuple(
-            replace(one, measurement=measurement, misfit=None, awaited=None)
+            replace(one, measurement=measurement, misfit=None, comparison=None)
             for one, measurement in zip(problem.experiments, each, strict=True)
         )
         self.problem = replace(problem, experiments=experiments)

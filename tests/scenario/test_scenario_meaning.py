@@ -88,7 +88,7 @@ def test_experiments_truth_and_unknowns():
     assert beam.measurement.gates.tolist() == [0, 0.5, 1]
     assert binned.source is simulated.source
     np.testing.assert_array_equal(binned.misfit.target, np.stack([RAMP] * 4, axis=-1))
-    assert (simulated.misfit, simulated.awaited.scale.tolist()) == (None, [[1]])
+    assert (simulated.misfit, simulated.comparison.scale.tolist()) == (None, [[1]])
     assert not scenario.absorption.any()
     np.testing.assert_array_equal(scenario._truth.medium.sigma, scenario.sigma)
     np.testing.assert_allclose(scenario._truth.medium.absorption[:, 0], [0.5 / 7, 1.5 / 7])

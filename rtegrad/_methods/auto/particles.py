@@ -100,7 +100,7 @@ def _detected_share(model: ForwardModel, request: Request) -> tuple[float, str]:
         if problem.frequencies:
             readings = np.hypot(readings[..., 0], readings[..., 1]).max(axis=1, keepdims=True)
         shares.append(readings.sum(axis=1) / (found.balance[0] or 1))
-    fits_data = request.gradient and any(one.data or one.awaited for one in problem.experiments)
+    fits_data = request.gradient and any(one.comparison for one in problem.experiments)
     if request.jacobian or fits_data:
         share, channel = float(np.median(np.concatenate(shares))), "the median channel"
     else:
@@ -131,7 +131,7 @@ def _usual_fault(model: ForwardModel, request: Request) -> str | None:
     coarsen = (model.solver.coarsen or 1) if request.jacobian else 1
     planning = Progress("auto", 0, 1, "pilot")
     plan = build_plan(
-        model.problem, model.solver, coarsen, request.executor, lambda _: request.report(planning)
+        model.problem, model.solver, coarsen, request, lambda _: request.report(planning)
     )
     faults = [fault for link in plan.links if (fault := next(Geometry(plan, link).faults(), None))]
     return faults[0].partition(".")[0] if 2 * len(faults) > len(plan.links) else None

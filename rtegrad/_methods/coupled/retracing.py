@@ -10,11 +10,12 @@ from rtegrad._kernels.continuous import paths
 from rtegrad._kernels.continuous.observers import SCORE, Scores
 from rtegrad._kernels.world import Ends
 from rtegrad._methods.coupled.from_source import FromSource
-from rtegrad._methods.estimate import Estimate, Sensitivity
+from rtegrad._methods.estimate import Estimate
 from rtegrad._methods.particles.estimator import NO_PAYOFFS
 from rtegrad._methods.particles.large_fields import RunningField
 from rtegrad._methods.particles.sampler import Deliver, Sampler, Tick
 from rtegrad._methods.path_lengths import path_lengths, tissue_numbers
+from rtegrad._methods.replicated import ReplicatedSensitivity
 from rtegrad._model.arrays import Array
 from rtegrad._model.problem import Problem
 from rtegrad._model.statistics import Measured
@@ -66,7 +67,7 @@ class Retracing(FromSource):
                         particles, ends, payoffs, ghosts[0], scores, changes[channel, column]
                     )
         jacobian = np.zeros(self.shape)
-        by_tissue = np.zeros((*tallies.shape[:2], self.tissue_count))
+        by_tissue = np.zeros((*tallies.shape[:2], 2, self.tissue_count))
         for channel, column in np.ndindex(tallies.shape[:2]):
             lengths, collisions = (
                 tallies[channel, column][name] for name in ("length", "collisions")
@@ -76,7 +77,10 @@ class Retracing(FromSource):
             jacobian[channel, :, column] = [
                 np.bincount(self.blocks, one) for one in (sigma, -lengths)
             ]
-            by_tissue[channel, column] = np.bincount(self.tissues, -lengths, self.tissue_count)
+            by_tissue[channel, column] = [
+                np.bincount(self.tissues, one, self.tissue_count + 1)[:-1]
+                for one in (sigma, -lengths)
+            ]
         return sums | {"jacobian": jacobian, "by_tissue": by_tissue}
 
     def _detected(self, ends: Ends) -> tuple[Array, Ends]:
@@ -111,10 +115,7 @@ class RetracingSampler(Sampler):
         cells, channels = np.arange(estimator.shape[-1]), []
         for row, detector in enumerate(estimator.channels.tolist()):
             own = readings[:, detector].reshape(len(readings), -1)
-            lengths = path_lengths(estimator.problem, sums[:, row], own)
-            channels.append(
-                Sensitivity(
-                    estimator.number, detector, cells, found[row][0], found[row][1], lengths
-                )
-            )
+            lengths = path_lengths(estimator.problem, sums[:, row, :, 1], own)
+            maps = (estimator.number, detector, cells, found[row][0], found[row][1], lengths)
+            channels.append(ReplicatedSensitivity(*maps, own, own, sums[:, row]))
         return replace(super().estimate(), jacobian=tuple(channels))

@@ -6,11 +6,13 @@ import numpy as np
 
 from rtegrad._methods.estimate import Estimate, Gradient, Request, Sensitivity, Solution, percent
 from rtegrad._methods.path_lengths import path_lengths, tissue_numbers
+from rtegrad._methods.reciprocal import sum_rule
 from rtegrad._methods.reciprocal.biases import CHECK, Geometry, mismatch
 from rtegrad._methods.reciprocal.fields import Field
 from rtegrad._methods.reciprocal.midway import step_gradient
 from rtegrad._methods.reciprocal.plan import Link, Plan
 from rtegrad._methods.reciprocal.products import ABSORPTION, FLOW, SIGMA, Products, multiply
+from rtegrad._methods.replicated import ReplicatedSensitivity, ReplicatedSolution
 from rtegrad._model.arrays import Array, unit_of
 from rtegrad._model.statistics import Measured
 
@@ -46,7 +48,8 @@ class Assembly:
         self, others: dict[int, Estimate], direct: Array | float, samples: int
     ) -> Estimate:
         """`others` are the forward estimates of the fluence; `direct` replicates add to dJ/da."""
-        solutions, objectives = [], []
+        solutions: list[Solution] = []
+        objectives = []
         for number, experiment in enumerate(self._plan.problem.experiments):
             if number in others:
                 solutions.append(others[number].solutions[0])
@@ -55,7 +58,8 @@ class Assembly:
             readings, misfit = self.readings[number], experiment.misfit
             found = Measured.mean_of(readings)
             found = Measured(found.value, np.hypot(found.stderr, self._margins[number]))
-            solutions.append(Solution({}, found, self._fields[number].each("initial").mean(axis=0)))
+            initial = self._fields[number].each("initial").mean(axis=0)
+            solutions.append(ReplicatedSolution({}, found, initial, readings))
             objectives.append(misfit.sampled(readings) if misfit else None)
         midway = sorted(self._midway, key=lambda reading: reading.relative_error)
         return Estimate(
@@ -96,10 +100,15 @@ class Assembly:
     def _add(self, link: Link) -> None:
         plan, request, geometry = self._plan, self._request, Geometry(self._plan, link)
         is_channel, derives = link.experiment in self.readings, request.gradient or request.jacobian
-        step = step_gradient(plan, link, geometry) if is_channel else None
+        step = step_gradient(plan, link, geometry) if is_channel and plan.multiplies else None
         if derives or step is not None:
             places = np.arange(len(link.patches)) * derives
-            found, unit = multiply(plan, link, self._fields, step, places)
+            mixing = plan.timing.mixing(plan.problem, link.experiment)
+            columns = len(mixing)
+            if for_fit := request.jacobian and request.rough and not plan.problem.is_steady:
+                mixing = np.concatenate([mixing, np.eye(mixing.shape[1])])
+            found, unit = multiply(plan, link, self._fields, step, places, mixing)
+            found, by_time = found[:, :, :columns], found[:, ABSORPTION, columns:]
         if derives:
             for fault in geometry.faults():
                 self._remarks.setdefault(fault, []).append(link)
@@ -118,11 +127,23 @@ class Assembly:
             self._midway.append(Measured(reading.value, reading.stderr / _READING_SHARE))
         index = plan.stage.patches.optics[link.patches, 2]
         delays = Products.of(np.einsum("p,p...->...", index, found[:, ABSORPTION])).replicates
-        if mismatch(-unit * delays, timed):
+        # A fit has fewer steps in time than its gates would ask for.
+        if mismatch(
+            *(one.sum(axis=1, keepdims=True) if for_fit else one for one in (-unit * delays, timed))
+        ):
             fault = f"the Jacobian's sum does not match the time that detected light took. {CHECK}."
             self._remarks.setdefault(fault, []).append(link)
         if request.jacobian:
-            self._jacobian.append(self._sensitivity(link, found[:, :FLOW], unit, readings))
+            divisors = (
+                readings if step is not None else self._divisors(counted, timed, -unit * delays)
+            )
+            if for_fit:
+                by_time = Products.of(np.einsum("p,p...->...", index, by_time)).replicates
+                divisors, serves = sum_rule.readings(plan, link, geometry, -unit * by_time)
+                readings = np.where(serves, divisors, readings)
+            self._jacobian.append(
+                self._sensitivity(link, found[:, :FLOW], unit, readings, divisors)
+            )
         else:
             self._add_gradient(link, found[:, :FLOW], unit)
 
@@ -155,18 +176,32 @@ class Assembly:
         ):
             self._faint.append(link)
 
-    def _sensitivity(self, link: Link, found: Array, unit: float, readings: Array) -> Sensitivity:
+    def _divisors(self, counted: Array, timed: Array, delays: Array) -> Array:
+        """The readings by the products' sum, which is the reading times its mean optical length."""
+        if self._plan.problem.frequencies:
+            counted, timed, delays = (
+                one[:, ::2] + 1j * one[:, 1::2] for one in (counted, timed, delays)
+            )
+        reading, length = counted.mean(axis=0), timed.mean(axis=0)
+        divisors = delays * (reading / np.where(length == 0, np.inf, length))
+        return np.ascontiguousarray(divisors).view(float)
+
+    def _sensitivity(
+        self, link: Link, found: Array, unit: float, readings: Array, divisors: Array
+    ) -> Sensitivity:
         problem, patches = self._plan.problem, self._plan.stage.patches
         tissues, count = tissue_numbers(problem, patches.labels[link.patches])
-        absorption = found[:, ABSORPTION]
-        sums = np.stack([absorption[tissues == n].sum(axis=0) for n in range(count)], axis=1)
-        lengths = path_lengths(problem, unit * Products.of(sums).replicates, readings)
+        sums = np.stack([found[tissues == n].sum(axis=0) for n in range(count)], axis=2)
+        sums = unit * Products.of(sums.swapaxes(0, 1)).replicates
+        lengths = path_lengths(problem, sums[:, :, ABSORPTION], readings)
         cells, first = np.unique(patches.coarse_cells[link.patches], return_index=True)
         found = np.add.reduceat(found, first) if len(first) < len(found) else found
         maps = [
             Products.of(found[:, row].swapaxes(0, 1)).measured(unit) for row in (SIGMA, ABSORPTION)
         ]
-        return Sensitivity(link.experiment, link.number, cells, maps[0], maps[1], lengths)
+        return ReplicatedSensitivity(
+            link.experiment, link.number, cells, maps[0], maps[1], lengths, readings, divisors, sums
+        )
 
     def _add_gradient(self, link: Link, found: Array, unit: float) -> None:
         misfit, readings = (

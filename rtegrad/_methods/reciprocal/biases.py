@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rtegrad._methods.reciprocal.plan import CLEAR, Link, Plan
+from rtegrad._methods.reciprocal.patches import CLEAR
+from rtegrad._methods.reciprocal.plan import Link, Plan
 from rtegrad._model.arrays import Array, dot
 from rtegrad._model.sources import FieldSource
 from rtegrad._model.statistics import Measured
@@ -14,6 +15,7 @@ _MOST_CLEAR_SHARE = 0.25
 _FEWEST_DEPTHS, _FEWEST_CELLS = 5.0, 3.0  # from a source to its detector
 _WIDEST_CELL = 1.2  # lengths over which diffuse light fades by e
 _BIAS, _STANDARD_ERRORS = 0.03, 5
+BIAS_NOTE = "reciprocal has small biases that its error bars leave out; see docs/jacobian.md."
 CHECK = "Check with the method coupled"
 
 
@@ -41,6 +43,14 @@ class Geometry:
             self.span += (
                 self._detectors.radii[link.number] - self._detectors.inner_radii[link.number]
             )
+
+        self._absorption, self._index = absorption, index
+
+    def rises_until(self, rate: float) -> float:
+        """The optical length up to which a diffuse pulse's logarithm rises faster than this."""
+        dimension, loss = self._grid.dimension, self._absorption + rate * self._index
+        power, spread = dimension / 2 + 1, dimension * self.gap**2 / (4 * self.free_path)
+        return 2 * self._index * spread / (power + math.sqrt(power**2 + 4 * loss * spread))
 
     @property
     def _source_reach(self) -> float:

@@ -11,6 +11,7 @@ from rtegrad._methods.coupled.method import METHOD as COUPLED
 from rtegrad._methods.estimate import Estimate, PartialEstimate, Progress, Request
 from rtegrad._methods.method import Method, jacobian_rows
 from rtegrad._methods.particles.rounds import Rounds
+from rtegrad._methods.reciprocal.biases import BIAS_NOTE
 from rtegrad._methods.reciprocal.plan import build_plan
 from rtegrad._methods.reciprocal.reach import likely_patches
 from rtegrad._methods.reciprocal.sampler import JointSampler
@@ -21,7 +22,6 @@ from rtegrad._model.settings import Solver
 
 _FEW_BYTES = 2**24  # of one replicate's fields; larger ones have 8 replicates, and not 16
 _FIELD_PATHS = 100_000
-_NOTE = "reciprocal has small biases that its error bars leave out; see docs/jacobian.md."
 
 
 class Reciprocal(Method):
@@ -45,15 +45,22 @@ class Reciprocal(Method):
 
     def memory(self, problem: Problem, solver: Solver, gradient: bool, threads: int) -> int:
         forward = COUPLED.memory(problem, solver, False, threads)
-        if not (gradient or _reads_detectors(problem)):
-            return forward
-        return forward + _memory(problem, 1, threads) + 1600 * problem.grid.size * gradient
+        if not (gradient or (_reads_detectors(problem) and problem.is_steady)):
+            return forward + 200 * problem.grid.size * _reads_detectors(problem)
+        return (
+            forward
+            + _memory(problem, solver, *likely_patches(problem, 1), threads)
+            + 1600 * problem.grid.size * gradient
+        )
 
     def jacobian_memory(self, problem: Problem, solver: Solver, threads: int) -> int:
         coarsen = solver.coarsen or 1
-        largest = likely_patches(problem, coarsen)[1]
+        total, largest = likely_patches(problem, coarsen)
         written = min(math.prod(problem.grid.coarse_cells(coarsen)), 2 * largest) + largest // 2
-        return _memory(problem, coarsen, threads) + 32 * sum(jacobian_rows(problem)) * written
+        return (
+            _memory(problem, solver, total, largest, threads)
+            + 32 * sum(jacobian_rows(problem)) * written
+        )
 
     def estimate(self, problem: Problem, solver: Solver, request: Request) -> Estimate:
         if request.gradient or request.jacobian:
@@ -90,25 +97,21 @@ def _by_fields(problem: Problem, solver: Solver, request: Request) -> Estimate:
     deadline = time.monotonic() + (solver.max_seconds or math.inf)
     coarsen = (solver.coarsen or 1) if request.jacobian else 1
     steering = Progress(solver.method, 0, 1, "pilot")
-    plan = build_plan(
-        problem, solver, coarsen, request.executor, lambda _: request.report(steering)
-    )
+    plan = build_plan(problem, solver, coarsen, request, lambda _: request.report(steering))
     size = sum(len(one.kept) for one in plan.optodes) * plan.stage.clock.columns * KEPT * 4
-    replicates = 8 if size > _FEW_BYTES or request.rough else 16
+    replicates = 8 if size > _FEW_BYTES or (request.rough and plan.multiplies) else 16
     sampler = JointSampler(plan, replicates, (solver.seed, *request.stream), request)
     solver = replace(solver, particles=solver.particles * solver.runs)
     found = Rounds(
         [sampler], solver, request, deadline, lambda it: replace(it, doubtful=sampler.doubtful)
     ).run()
     converged = False if sampler.doubtful and found.converged else found.converged
-    return replace(found, notes=(_NOTE,), converged=converged, doubtful=sampler.doubtful)
+    return replace(found, notes=(BIAS_NOTE,), converged=converged, doubtful=sampler.doubtful)
 
 
-def _memory(problem: Problem, coarsen: int, threads: int) -> int:
-    columns, (total, largest) = (
-        build_timing(problem).clock.columns,
-        likely_patches(problem, coarsen),
-    )
+def _memory(problem: Problem, solver: Solver, total: int, largest: int, threads: int) -> int:
+    """For the patches of all optodes, and of the one that has the most."""
+    columns = build_timing(problem, solver.steps).clock.columns
     readings = max(
         math.prod(one.measurement.shape[1:]) if one.measurement.detectors else columns
         for one in problem.experiments

@@ -19,7 +19,7 @@ def step_gradient(plan: Plan, link: Link, geometry: Geometry) -> Array | None:
     """Of a step from 0 at the source to 1 at the detector, or None where the method is biased."""
     grid, patches = plan.problem.grid, plan.stage.patches
     if (
-        plan.stage.clock.node_rate
+        not plan.problem.is_steady
         or geometry.gap < max(_FEWEST_CELLS * geometry.cell, _FEWEST_DEPTHS * geometry.free_path)
         or geometry.clear_share > _MOST_CLEAR_SHARE
     ):

@@ -8,6 +8,8 @@ from rtegrad._kernels.world import World
 from rtegrad._model.arrays import Array
 from rtegrad._model.problem import Problem
 
+CLEAR = 0.1  # of the typical reduced sigma
+
 
 @dataclass(frozen=True, eq=False)
 class Patches:
@@ -34,8 +36,11 @@ def build_patches(problem: Problem, world: World, coarsen: int) -> Patches:
     cells = np.arange(grid.size) if medium.body is None else np.flatnonzero(medium.body)
     owners, coarse, examples = np.arange(len(cells)), cells, cells
     if coarsen > 1:
-        kinds = int(materials.max()) + 1
-        keys = grid.coarse_numbers(coarsen)[cells] * np.int64(kinds) + materials[cells]
+        classes = (
+            materials[cells] if len(world.optics.table) < grid.size else _classes(problem, cells)
+        )
+        kinds = int(classes.max()) + 1
+        keys = grid.coarse_numbers(coarsen)[cells] * np.int64(kinds) + classes
         keys, first, owners = np.unique(keys, return_index=True, return_inverse=True)
         coarse, examples = keys // kinds, cells[first]
     of_cells = np.full(grid.size, len(coarse), np.int32)
@@ -48,4 +53,21 @@ def build_patches(problem: Problem, world: World, coarsen: int) -> Patches:
         sharpness[:, axis] = (spread + 1 / 12) ** -0.5
     labels = np.ones(len(coarse), int) if medium.labels is None else medium.labels.flat[examples]
     optics = world.optics.table[materials[examples]]
+    if coarsen > 1 and len(world.optics.table) == grid.size:
+        optics[:, :2] = np.transpose(
+            [np.bincount(owners, world.optics.table[cells, n]) / sizes for n in (0, 1)]
+        )
     return Patches(of_cells, coarse, sizes, centroids, sharpness, optics, labels)
+
+
+def _classes(problem: Problem, cells: Array) -> Array:
+    """Of a medium that varies from cell to cell: those that are alike enough to share a patch."""
+    medium = problem.medium
+    reduced = medium.sigma * (1 - medium.anisotropy)
+    is_clear = reduced < CLEAR * medium.mean.reduced_sigma
+    classes = np.zeros(len(cells), np.int64)
+    for field in (medium.labels, medium.index, medium.anisotropy, is_clear):
+        if isinstance(field, np.ndarray):
+            own = np.unique(np.ravel(field)[cells], return_inverse=True)[1]
+            classes = np.unique(classes * (own.max() + 1) + own, return_inverse=True)[1]
+    return classes

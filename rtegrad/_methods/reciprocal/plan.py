@@ -11,19 +11,19 @@ import numpy as np
 
 from rtegrad._kernels.launching import build_launcher
 from rtegrad._kernels.layout import build_world
+from rtegrad._methods.estimate import Request
 from rtegrad._methods.reciprocal.adjoint_sources import DetectorLauncher
 from rtegrad._methods.reciprocal.diffusion import Diffusion
 from rtegrad._methods.reciprocal.fields import Optode, Stage
-from rtegrad._methods.reciprocal.patches import Patches, build_patches
+from rtegrad._methods.reciprocal.patches import CLEAR, Patches, build_patches
 from rtegrad._methods.reciprocal.timing import Timing, build_timing
 from rtegrad._model.arrays import Array, dot
 from rtegrad._model.problem import Problem
 from rtegrad._model.settings import Solver
 from rtegrad._model.surface import Surface
 from rtegrad._sampling.chunks import Chunk, Sums
-from rtegrad._sampling.executor import Executor, add_up
+from rtegrad._sampling.executor import add_up
 
-CLEAR = 0.1  # of the typical reduced sigma
 _YOUTH = 6.0
 _LEFT_OUT = 1e-4  # of a link's sensitivity by the pilot, in the patches that are not tallied
 _STEEPNESS = 0.85
@@ -48,12 +48,13 @@ class Plan:
     timing: Timing
     optodes: list[Optode]
     links: list[Link]
+    multiplies: bool  # if not, it has only the sources, whose paths are counted as they leave
 
 
-def build_plan(
-    problem: Problem, solver: Solver, coarsen: int, executor: Executor, tick: Any
-) -> Plan:
-    world, timing = build_world(replace(problem, wants_fluence=True)), build_timing(problem)
+def build_plan(problem: Problem, solver: Solver, coarsen: int, request: Request, tick: Any) -> Plan:
+    executor, derives = request.executor, request.gradient or request.jacobian
+    world = build_world(replace(problem, wants_fluence=True))
+    timing = build_timing(problem, solver.steps)
     patches = build_patches(problem, world, coarsen)
     diffusion = Diffusion(problem, patches, coarsen, timing.clock.growth)
     youths = _youths(problem, patches, diffusion, solver.similarity is not False)
@@ -96,7 +97,16 @@ def build_plan(
                 launcher, float(pilots[n]["unit"][0]), importance, np.flatnonzero(kept[n]), readings
             )
         )
-    return Plan(problem, coarsen, stage, timing, optodes, links)
+    plan = Plan(problem, coarsen, stage, timing, optodes, links, True)
+    return plan if derives or problem.is_steady else _counting_only(plan)
+
+
+def _counting_only(plan: Plan) -> Plan:
+    """Gates are always counted, so their readings need no fields."""
+    clock = plan.stage.clock._replace(columns=1, node_rate=0.0, piece_rate=0.0)
+    sources = plan.optodes[: len(plan.problem.experiments)]
+    optodes = [replace(one, kept=one.kept[:0]) for one in sources]
+    return replace(plan, stage=replace(plan.stage, clock=clock), optodes=optodes, multiplies=False)
 
 
 def _youths(problem: Problem, patches: Patches, diffusion: Diffusion, shortcut: bool) -> Array:

@@ -20,7 +20,7 @@ from rtegrad._kernels.moments.tally import KEPT, PAIRS, SECOND_DEGREE
 from rtegrad._kernels.simd.lanes import WIDTH, aligned
 from rtegrad._methods.reciprocal.fields import Field
 from rtegrad._methods.reciprocal.plan import Link, Plan
-from rtegrad._methods.reciprocal.timing import Timing, gates_of
+from rtegrad._methods.reciprocal.timing import Timing
 from rtegrad._model import velocity
 from rtegrad._model.arrays import Array
 from rtegrad._model.statistics import Measured
@@ -88,7 +88,12 @@ def _form(timing: Timing, dimension: int, flows: bool) -> products.Form:
 
 
 def multiply(
-    plan: Plan, link: Link, fields: list[Field], step_gradient: Array | None, places: Array
+    plan: Plan,
+    link: Link,
+    fields: list[Field],
+    step_gradient: Array | None,
+    places: Array,
+    mixing: Array,
 ) -> tuple[Array, float]:
     """The products summed over each place's patches, as the kernel gives them, and their unit."""
     grid, patches, chosen = plan.problem.grid, plan.stage.patches, link.patches
@@ -109,7 +114,6 @@ def multiply(
         )
         unit *= field.optode.unit
     form = _form(plan.timing, grid.dimension, flows)
-    mixing = plan.timing.mixing(gates_of(plan.problem, link.experiment))
     replicates, entries = len(shares), plan.stage.clock.columns * KEPT
     found = np.zeros((places.max() + 1, weights.shape[1], len(mixing), 3, replicates))
     scratch = (

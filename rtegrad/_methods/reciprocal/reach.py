@@ -16,8 +16,8 @@ def likely_patches(problem: Problem, coarsen: int) -> tuple[int, int]:
     """Of all optodes together, and of the one that has the most."""
     grid, medium = problem.grid, problem.medium
     cells = np.arange(grid.size) if medium.body is None else np.flatnonzero(medium.body)
-    # Without labels, each cell of a medium that varies is a material of its own.
-    merges = medium.labels is not None or not any(map(np.ptp, medium.coefficients.values()))
+    # Without labels, cells whose index or anisotropy differ may each be a patch.
+    merges = medium.labels is not None or not (np.ndim(medium.index) or np.ndim(medium.anisotropy))
     patches = len(cells) * min(_MIXED / coarsen**grid.dimension if merges else 1, 1)
     probes = np.unravel_index(np.random.default_rng(0).choice(cells, _PROBES), grid.cells)
     points = grid.low + (np.array(probes).T + 0.5) * grid.spacing

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtegrad._kernels.moments.tally import Clock
+from rtegrad._measurements.readings import Readings
 from rtegrad._model.arrays import Array
 from rtegrad._model.problem import Problem
 
-_STEPS = (12, 48)  # to the last gate's end: the fewest and the most
+STEPS = (12, 48)  # to the last gate's end: the fewest and the most
+_FINE_BINS = 512
 _STEPS_A_GATE = 4
 _SPARE_STEPS = 4  # beyond that end, which the gates' weights reach
 _PHASE_A_PIECE = 0.2  # radians
@@ -21,10 +23,34 @@ class Timing:
     clock: Clock
     terms: list[list[tuple[int, int, int]]]  # for each time: two columns, and the product's sign
 
-    def mixing(self, gates: Array) -> Array:
-        """The weights of the times in each reading. The gates are optical lengths."""
+    def mixing(self, problem: Problem, number: int) -> Array:
+        """The weights of the times in each of an experiment's readings."""
         if not self.clock.node_rate:
             return np.eye(len(self.terms))
+        measurement = problem.experiments[number].measurement
+        if not isinstance(measurement, Readings) or measurement.response is None:
+            return self._of_gates(_gates_of(problem, number))
+        arrivals, shares = measurement.arrival_bins
+        return np.einsum("bg,bt->gt", shares, self._of_gates(arrivals * problem.medium.speed))
+
+    def mixing_over_length(self, problem: Problem, number: int, shortest: float) -> Array:
+        """Likewise, for values that are first divided by their optical length, or by `shortest`."""
+        measurement = problem.experiments[number].measurement
+        assert isinstance(measurement, Readings)
+        if measurement.response is None:
+            gates = measurement.detectors.gates
+            edges = np.union1d(gates, np.linspace(0, gates[-1], _FINE_BINS))
+            shares = np.searchsorted(gates, edges[:-1], "right")[:, None] == np.arange(
+                1, len(gates)
+            )
+        else:
+            edges, shares = measurement.arrival_bins
+            edges = edges * problem.medium.speed
+        lengths = np.maximum((edges[1:] + edges[:-1]) / 2, shortest)
+        return np.einsum("bg,bt->gt", shares / lengths[:, None], self._of_gates(edges))
+
+    def _of_gates(self, gates: Array) -> Array:
+        """The gates are optical lengths."""
         from scipy.special import ndtr
 
         # Sharing a piece between nodes blurs each field by a variance of 1/6, in steps. A gate's
@@ -37,12 +63,20 @@ class Timing:
         return np.diff(before * (gates[:, None] > 0), axis=0)
 
 
-def gates_of(problem: Problem, number: int) -> Array:
-    detectors = problem.experiments[number].measurement.detectors
-    return np.array([0, problem.path_length]) if detectors is None else detectors.gates
+def _gates_of(problem: Problem, number: int) -> Array:
+    """With a response, they are spread evenly over the arrivals that any gate reads."""
+    measurement = problem.experiments[number].measurement
+    if not isinstance(measurement, Readings):
+        return np.array([0, problem.path_length])
+    if measurement.response is None:
+        return measurement.detectors.gates
+    end = min(measurement.arrival_bins[0][-1] * problem.medium.speed, problem.path_length)
+    narrowest = max(np.diff(measurement.gates).min(), measurement.response.width)
+    return np.linspace(0, end, math.ceil(end / (narrowest * problem.medium.speed)) + 1)
 
 
-def build_timing(problem: Problem) -> Timing:
+def build_timing(problem: Problem, steps: int | None = None) -> Timing:
+    """`steps` replaces the number of steps in time that the gates ask for."""
     wavenumbers = problem.wavenumbers
     if problem.is_steady:
         rate = float(wavenumbers.max(initial=0)) / _PHASE_A_PIECE
@@ -53,9 +87,9 @@ def build_timing(problem: Problem) -> Timing:
         for n in range(0, 2 * len(wavenumbers), 2):
             terms += [[(n, n, 1), (n + 1, n + 1, -1)], [(n, n + 1, 1), (n + 1, n, 1)]]
         return Timing(clock, terms or [[(0, 0, 1)]])
-    gates = [gates_of(problem, number) for number in range(len(problem.experiments))]
+    gates = [_gates_of(problem, number) for number in range(len(problem.experiments))]
     end, narrowest = max(one[-1] for one in gates), min(np.diff(one).min() for one in gates)
-    steps = int(np.clip(round(_STEPS_A_GATE * end / narrowest), *_STEPS))
+    steps = steps or int(np.clip(round(_STEPS_A_GATE * end / narrowest), *STEPS))
     medium, nodes, rate = problem.medium, steps + _SPARE_STEPS, float(steps / end)
     gated = any(len(one) > 2 or one[0] > 0 for one in gates)
     fading = float(medium.inside(medium.absorption).min() / np.max(medium.index))

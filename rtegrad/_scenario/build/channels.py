@@ -1,7 +1,7 @@
-"""Applies `objective.channels`: which detectors each source is read by."""
+"""Gives each source its channels, by `objective.channels`, and its own share of the data."""
 
+from collections import Counter
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from rtegrad._model.arrays import Array
 from rtegrad._model.problem import Experiment, Problem
 from rtegrad._model.sources import FieldSource
 from rtegrad._scenario.build.context import Context
+from rtegrad._scenario.build.instrument import of_source
 from rtegrad._scenario.schema import keys
 
 _ROUNDING = 1e-9
@@ -18,19 +19,40 @@ _ROUNDING = 1e-9
 
 def with_channels(context: Context, problem: Problem) -> Problem:
     root, experiments, keys_used = context.root, list(problem.experiments), set()
+    missing: Counter[str] = Counter()
     for number, experiment in enumerate(problem.experiments):
+        if not isinstance(readings := experiment.measurement, Readings):
+            continue
         own = root.experiments and root.experiments[number].objective
-        key = f"experiments.{number}.objective.channels" if own else "objective.channels"
+        key = f"experiments.{number}.objective" if own else "objective"
         channels = getattr(own or root.objective, "channels", None)
-        if channels is not None and isinstance(readings := experiment.measurement, Readings):
-            chosen = _chosen(problem, number, readings, channels, key)
-            experiments[number] = _restricted(experiment, readings, chosen)
-            keys_used.add(key)
+        chosen = np.ones(readings.shape[0], bool)
+        if channels is not None:
+            chosen = _chosen(problem, number, readings, channels, f"{key}.channels")
+            keys_used.add(f"{key}.channels")
+        if experiment.comparison is not None:
+            experiment = replace(experiment, comparison=of_source(experiment.comparison, number))
+            missing[key] += _absent(experiment, chosen)
+        experiments[number] = _restricted(experiment, readings, chosen)
     detectors = [one.measurement.detectors for one in experiments]
     if keys_used and all(one is not None and not one.in_use.any() for one in detectors):
         message = "no source and detector make a channel. Check the distances and their units."
         raise SettingError(min(keys_used), message)
+    comparisons = [one.comparison for one in experiments]
+    if all(one is not None and not np.any(one.present) for one in comparisons):
+        raise SettingError(
+            f"{min(missing)}.target", "no channel has a reading. Check the channels."
+        )
+    for key, count in (+missing).items():
+        note = f"{count:,} of the channels' readings are missing, and are left out."
+        context.report.note(f"{key}.target", note)
     return replace(problem, experiments=tuple(experiments))
+
+
+def _absent(experiment: Experiment, chosen: Array) -> int:
+    assert experiment.comparison is not None
+    absent = ~np.broadcast_to(experiment.comparison.present, experiment.measurement.shape)[chosen]
+    return int(absent.sum()) // (1 + experiment.comparison.paired)
 
 
 def _chosen(
@@ -54,15 +76,12 @@ def _chosen(
 
 
 def _restricted(experiment: Experiment, readings: Readings, chosen: Array) -> Experiment:
-    detectors = readings.detectors._replace(radii=readings.detectors.radii * chosen)
-    mask = chosen.reshape(-1, *[1] * (len(readings.shape) - 1))
-
-    def masked(part: Any) -> Any:
-        return part if part.scale is None else replace(part, scale=part.scale * mask)
-
-    return Experiment(
-        experiment.source,
-        Readings(detectors, readings.gates),
-        masked(experiment.data) if experiment.data else experiment.misfit,
-        experiment.awaited and masked(experiment.awaited),
-    )
+    misfit, comparison = experiment.misfit, experiment.comparison
+    if not chosen.all():
+        readings = readings.reading_only(chosen)
+        if comparison is not None:
+            mask = chosen.reshape(-1, *[1] * (len(readings.shape) - 1))
+            comparison = replace(comparison, present=comparison.present & mask)
+    if comparison is not None and comparison.recorded is not None and comparison.baseline is None:
+        misfit = comparison.against(comparison.recorded)
+    return Experiment(experiment.source, readings, misfit, comparison)

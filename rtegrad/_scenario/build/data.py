@@ -12,6 +12,7 @@ from rtegrad._errors import InputError
 from rtegrad._files import nifti
 from rtegrad._files.arrays import read_array
 from rtegrad._files.matlab import read_matlab
+from rtegrad._files.readings_table import read_readings
 from rtegrad._files.table_layouts import read_table
 from rtegrad._files.text import read_text
 from rtegrad._input import limits
@@ -42,11 +43,6 @@ def read_data(
                 raise InputError(f"the data have shape {shape}. {layout.expectation}")
             values = np.stack([values.real, values.imag], axis=-1)
         elif layout.complex and shape != layout.shapes[-1]:
-            if layout.frequencies is None:
-                raise InputError(
-                    "modulated light has complex readings. Give complex numbers, in a list or in "
-                    "a .npy, .npz or .mat file."
-                )
             values = np.stack([values, np.zeros_like(values)], axis=-1)
         if layout.frequencies and values.shape != layout.shapes[-1]:
             values = np.broadcast_to(values, layout.shapes[-1])
@@ -94,15 +90,40 @@ def _file_contents(context: Context, key: str, given: DataFile, layout: Layout) 
             raise InputError(
                 "this type of file is not read. Save it as .csv, .npy, .npz, .mat or .nii."
             )
-        text = context.keep(
-            ("text", name, override),
-            lambda: read_text(find(), limits.TABLE_BYTES, "Save it as .npy.").text,
+        text = table_text(context, key, name)
+        if layout.bounds is not None:
+            return context.keep(
+                ("table", text, column, layout),
+                lambda: GivenArray(read_table(text, column, layout)),
+            )
+        array, doubts = context.keep(
+            ("table", text, column, layout), lambda: _readings(text, column, layout)
         )
-        return context.keep(
-            ("table", text, column, layout), lambda: GivenArray(read_table(text, column, layout))
-        )
+        for doubt in doubts:
+            context.report.warn(key, f"{name}: {doubt}")
+        return array
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
+
+
+def is_table(given: GivenArray | DataFile) -> bool:
+    return isinstance(given, DataFile) and Path(given.file).suffix.lower() in _TABLE_SUFFIXES
+
+
+def table_text(context: Context, key: str, name: str) -> str:
+    return context.keep(
+        ("text", name, context.document.override_of(f"{key}.file")),
+        lambda: (
+            read_text(
+                find_file(context.document, key, name), limits.TABLE_BYTES, "Save it as .npy."
+            ).text
+        ),
+    )
+
+
+def _readings(text: str, key: str | None, layout: Layout) -> tuple[GivenArray, tuple[str, ...]]:
+    values, doubts = read_readings(text, key, layout)
+    return GivenArray(values), doubts
 
 
 def _volume(path: Path, layout: Layout) -> tuple[GivenArray, nifti.Geometry]:

@@ -11,6 +11,7 @@ from rtegrad._model.arrays import Array
 from rtegrad._model.detectors import Detectors
 from rtegrad._scenario.build.context import Context
 from rtegrad._scenario.build.fields import vector_in
+from rtegrad._scenario.build.instrument import build_response
 from rtegrad._scenario.read.python_input import onto_ends
 from rtegrad._scenario.read.report import available
 from rtegrad._scenario.schema import keys
@@ -21,12 +22,18 @@ _STAIRCASE = 1.5  # cell diagonals, by which a labelled surface may differ from 
 def build_readings(context: Context, key: str, given: keys.Detectors) -> Readings:
     attempt, rows = context.report.attempt, []
     edges = attempt(f"{key}.gates", _gate_edges, context, given.gates)
-    for number, detector in enumerate(given.detectors):
+    for number, detector in enumerate(available(given.detectors)):
         own = f"{key}.detectors.{number}"
         rows.append(attempt(f"{own}.position", _detector, context, own, detector))
     columns = (np.array(column, dtype=float) for column in zip(*map(available, rows), strict=True))
     gates = available(edges)
-    return Readings(Detectors._make([*columns, gates * context.speed, context.wavenumbers]), gates)
+    response, delay = None, 0.0
+    if given.response is not None:
+        own = f"{key}.response"
+        response = available(attempt(own, build_response, context, own, given.response, gates))
+        delay = response.quantile(0.5)
+    detectors = Detectors._make([*columns, (gates - delay) * context.speed, context.wavenumbers])
+    return Readings(detectors, gates, response, context.speed)
 
 
 def _detector(context: Context, key: str, given: keys.Detector) -> tuple[Array | float, ...]:

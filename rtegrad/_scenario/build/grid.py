@@ -10,7 +10,7 @@ from rtegrad._input.spelling import keyword
 from rtegrad._model.grid import Grid
 from rtegrad._model.velocity import bin_count
 from rtegrad._scenario.build.context import Context
-from rtegrad._scenario.build.objectives import readings_shape
+from rtegrad._scenario.build.instrument import readings_shape
 from rtegrad._scenario.read.report import Unavailable, available
 from rtegrad._scenario.schema import keys
 from rtegrad._scenario.schema.values import DataFile

@@ -61,6 +61,14 @@ def build_true_medium(context: Context, medium: Medium | None) -> Medium | None:
     return available(medium).with_coefficients(found)
 
 
+def build_baseline_medium(context: Context, medium: Medium | None) -> Medium | None:
+    if context.root.baseline_medium is None:
+        return None
+    start = available(medium)
+    found = _coefficients(context, "baseline_medium", start.anisotropy, start.coefficients)
+    return start.with_coefficients(found)
+
+
 def _labels(context: Context, given: Any) -> Array:
     values = fields.build_centre_values(context, "medium.labels", given)
 
@@ -105,7 +113,7 @@ def _note_defaults(context: Context) -> None:
 
 
 def _tissues(context: Context, part: str) -> dict[int, Any]:
-    tissues = getattr(context.root, part).tissues or {}
+    tissues = getattr(getattr(context.root, part), "tissues", None) or {}
     known = context.root.medium.tissues or ()
     for label in (label for label in tissues if label not in known):
         context.report.add(f"{part}.tissues.{label}", "medium.tissues has no such label. Add it.")

@@ -3,34 +3,33 @@
 import contextlib
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rtegrad._errors import InputError, SettingError
-from rtegrad._input import limits
-from rtegrad._input.value_checks import Layout
 from rtegrad._measurements.density import Density, PhaseSpace
 from rtegrad._measurements.fluence import Absorbed, Fluence
 from rtegrad._measurements.linear import Linear
 from rtegrad._model import velocity
 from rtegrad._model.arrays import Array
+from rtegrad._model.comparison import Comparison
 from rtegrad._model.measurement import Measurement
-from rtegrad._model.misfits import Comparison, Misfit, Total
+from rtegrad._model.misfits import Misfit, Total
 from rtegrad._scenario.build import fields
 from rtegrad._scenario.build.context import Context
-from rtegrad._scenario.build.data import read_data
 from rtegrad._scenario.build.detectors import build_readings
+from rtegrad._scenario.build.instrument import build_comparison
 from rtegrad._scenario.read.report import Unavailable, available
 from rtegrad._scenario.schema import keys
-from rtegrad._scenario.schema.values import Data
 
 
 class Objective(NamedTuple):
     measurement: Measurement
     misfit: Misfit | None = None
-    awaited: Comparison | None = None
+    comparison: Comparison | None = None  # of detectors, it is for all sources
 
 
 def build_objective(context: Context, key: str, given: keys.Objective) -> Objective:
@@ -41,8 +40,8 @@ def build_objective(context: Context, key: str, given: keys.Objective) -> Object
 def _compared(measurement: Measurement, comparison: Comparison, target: Array | None) -> Objective:
     """With no target, the data are still to be simulated."""
     if target is None:
-        return Objective(measurement, awaited=comparison)
-    return Objective(measurement, comparison.against(target))
+        return Objective(measurement, None, comparison)
+    return Objective(measurement, comparison.against(target), replace(comparison, recorded=target))
 
 
 def _linear(context: Context, key: str, given: keys.Linear) -> Objective:
@@ -110,73 +109,16 @@ def _target(context: Context, given: Any, read: Callable[[Any], Array]) -> Array
     return None
 
 
-def readings_shape(given: keys.Detectors) -> tuple[int, int]:
-    gates = given.gates if isinstance(given.gates, int) else len(given.gates) - 1
-    return len(given.detectors), gates
-
-
 def _detectors(context: Context, key: str, given: keys.Detectors) -> Objective:
-    report = context.report
-    readings = report.attempt(key, build_readings, context, key, given)
-    read = partial(
-        _readings, context, f"{key}.target", given=given, paired=bool(context.frequencies)
-    )
-    target = report.attempt(f"{key}.target", _target, context, given.target, read)
-    scale = report.attempt(f"{key}.scale", _scale, context, key, given, target)
-    if not context.frequencies:
-        total, comparison = Total(), Comparison(scale)
-    else:  # without a target, the real parts are summed
-        both = None if scale is None else np.stack([scale] * 2, axis=-1)
-        total, comparison = Total(np.array([1.0, 0.0])), Comparison(both, paired=True)
-    if given.target is None:
-        return Objective(available(readings), total)
-    return _compared(available(readings), comparison, target)
-
-
-def _readings(
-    context: Context, key: str, data: Data, given: keys.Detectors, paired: bool = False
-) -> Array:
-    available(context.valid_grid)  # withheld from a scenario that is too large to store
-    detectors, gates = readings_shape(given)
-    shape = detectors, len(context.frequencies) or gates
-    if isinstance(data, float):
-        return _as_pairs(np.full(shape, data)) if paired else np.full(shape, data)
-    layout = Layout(shape, ("detector", "gate"), bins=2 if paired else None, complex=paired)
-    return read_data(context, key, data, layout, signed=True)
-
-
-def _as_pairs(real: Array) -> Array:
-    return np.stack([real, np.zeros_like(real)], axis=-1)
-
-
-def _scale(context: Context, key: str, given: keys.Detectors, target: Array | None) -> Array | None:
-    key = f"{key}.scale"
-    if given.target is None:
-        if given.scale is not None:
-            raise InputError("a scale has no use without a target. Add one, or remove scale.")
-        return None
-    smallest = 1 / limits.MAGNITUDE  # the misfit divides by its square
-    if isinstance(given.scale, str):
-        if target is not None and target.ndim > 2:
-            target = np.hypot(target[..., 0], target[..., 1])
-        if target is not None and np.abs(target).min() < smallest:
-            raise InputError(
-                f"the target is 0 at {_lowest(np.abs(target))}, so it has no relative difference. "
-                "Give the scale as a number or a file."
-            )
-        return None
-    if given.scale is None:
-        context.resolved[key] = 1.0
-    scale = _readings(context, key, 1.0 if given.scale is None else given.scale, given)
-    if scale.min() < smallest:
-        where = "" if isinstance(given.scale, float) else f" at {_lowest(scale)}"
-        raise SettingError(key, f"the scale is {scale.min():g}{where}. Make it more than 0.")
-    return scale
-
-
-def _lowest(readings: Array) -> str:
-    detector, gate = np.unravel_index(readings.argmin(), readings.shape)
-    return f"detector {detector}, gate {gate}"
+    if given.detectors is None:
+        message = "the key is missing. Add it: a list of {position, radius}. Or give a recording."
+        raise SettingError(f"{key}.detectors", message)
+    readings = context.report.attempt(key, build_readings, context, key, given)
+    comparison = build_comparison(context, key, given)
+    if comparison is not None:
+        return Objective(available(readings), comparison=comparison)
+    # Without a target, the real parts are summed.
+    return Objective(available(readings), Total(np.array([1.0, 0.0]) if context.frequencies else 1))
 
 
 BUILDERS: dict[str, Callable[[Context, str, Any], Objective]] = {

@@ -7,14 +7,23 @@ from typing import Any
 import numpy as np
 
 from rtegrad._errors import InputError
+from rtegrad._input.value_checks import check_values
+from rtegrad._model.arrays import Array
 from rtegrad._model.problem import Experiment, Problem
 from rtegrad._model.settings import Scheme, Search, Solver, Truth
 from rtegrad._scenario.build.channels import with_channels
 from rtegrad._scenario.build.context import Context
+from rtegrad._scenario.build.fields import build_centre_values
 from rtegrad._scenario.build.grid import build_grid, count_steps
-from rtegrad._scenario.build.medium import build_medium, build_surface, build_true_medium
+from rtegrad._scenario.build.medium import (
+    build_baseline_medium,
+    build_medium,
+    build_surface,
+    build_true_medium,
+)
 from rtegrad._scenario.build.objectives import build_objective, unmeasured_objective
 from rtegrad._scenario.build.plausibility import check_physics
+from rtegrad._scenario.build.recording import with_recording
 from rtegrad._scenario.build.sources import build_source
 from rtegrad._scenario.read.document import child_key
 from rtegrad._scenario.read.report import Unavailable, available
@@ -35,7 +44,10 @@ def build(context: Context) -> Built:
     context.valid_surface = report.attempt("medium.labels", build_surface, context)
     start = context.valid_medium = report.attempt("medium", build_medium, context)
     true = report.attempt("truth", build_true_medium, context, start)
-    experiments = report.attempt("experiments", _experiments, context)
+    before = report.attempt("baseline_medium", build_baseline_medium, context, start)
+    recorded = report.attempt("recording", with_recording, context)
+    root = context.root = recorded or root
+    experiments = report.attempt("experiments", _experiments, context) if recorded else None
     search = report.attempt("optimize.unknowns", _search, context)
     check_physics(context, start, true)
     report.raise_faults()
@@ -57,6 +69,7 @@ def build(context: Context) -> Built:
         listed=root.experiments is not None or root.sources is not None,
         lists_sources=root.sources is not None,
         frequencies=context.frequencies,
+        baseline_medium=before,
     )
     problem = report.attempt("objective", with_channels, context, problem) or problem
     report.raise_faults()
@@ -114,4 +127,16 @@ def _search(context: Context) -> Search:
         regularization=given.regularization.kind,
         weight=given.regularization.weight,
         method=given.method,
+        per_tissue=given.per == "tissue",
+        where=context.report.attempt("optimize.where", _where, context),
     )
+
+
+def _where(context: Context) -> Array | None:
+    if (given := context.root.optimize.where) is None:
+        return None
+    values = build_centre_values(context, "optimize.where", given)
+    check_values(values.astype(float), "optimize.where", True, lambda _: "in a cell")
+    if not context.surface.medium.inside(values != 0).any():
+        raise InputError("it is 0 in all of the body, so nothing could change. Check its units.")
+    return np.asarray(values != 0)

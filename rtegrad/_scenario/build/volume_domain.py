@@ -17,6 +17,8 @@ from rtegrad._scenario.schema.keys import Root, length_unit
 def validated(document: Document, faults: list[Fault]) -> tuple[Document, Root]:
     """The document with its volume, and its keys. The tree stays as it was written."""
     tree, domain = document.tree, document.tree.get("domain") or {}
+    if tree.get("recording") and isinstance(objective := tree.get("objective") or {}, dict):
+        tree = tree | {"objective": {"kind": "detectors"} | objective}
     if not isinstance(domain, dict) or domain.get("bounds") is not None:
         return document, Root.model_validate(tree)
     if found := _first_volume(tree.get("medium")):

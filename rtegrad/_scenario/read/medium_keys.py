@@ -5,7 +5,7 @@ from typing import Any
 from rtegrad._input.spelling import OTHER_NAMES
 from rtegrad._scenario.read.report import Fault
 
-_PARTS = ("medium", "truth")
+_PARTS = ("medium", "truth", "baseline_medium")
 _SCATTERING = ("sigma", "reduced_sigma")
 _TIME_RIVALS = {"final": ("frequencies",), "frequencies": ("final", "step")}
 

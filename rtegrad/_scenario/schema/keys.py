@@ -12,7 +12,7 @@ from rtegrad._input.units import METRES, SECONDS
 from rtegrad._inverse.registry import OPTIMIZERS
 from rtegrad._methods.registry import METHOD_NAMES
 from rtegrad._scenario.schema import values
-from rtegrad._scenario.schema.medium import Medium, Truth
+from rtegrad._scenario.schema.medium import Coefficients, Medium, Truth
 from rtegrad._scenario.schema.section import Section
 from rtegrad._scenario.schema.values import Integer, Number, OptionalPositive, list_of_up_to, one_of
 
@@ -137,10 +137,39 @@ def _channels(value: Any) -> Any:
     return Separations.model_validate(value) if isinstance(value, dict) else values.pairs(value)
 
 
+class Window(Section):
+    window: Annotated[list[float], PlainValidator(values.interval)] = Field(
+        description="the first and the last second of the recording to average"
+    )
+
+
+def _readings(value: Any) -> Any:
+    is_window = isinstance(value, dict) and "window" in value
+    return Window.model_validate(value) if is_window else values.data(value)
+
+
+def _unit_gain(value: Any) -> float:
+    if values.number(value) != 1:
+        raise InputError("a gain is 1 or free. For a known one, give it as the source's mass.")
+    return 1.0
+
+
+class Recording(Section):
+    file: values.Text = Field(description="a SNIRF file, relative to the scenario")
+    wavelength: OptionalPositive = Field(None, description="in nm; needed if there are several")
+    radius: OptionalPositive = Field(None, description="of the detectors; by default 1.5 mm")
+    length_unit: Annotated[str, PlainValidator(length_unit)] | None = Field(
+        None, description="of the file's positions, in place of the unit that it names"
+    )
+    transform: Annotated[list[list[float]], PlainValidator(values.affine)] | None = Field(
+        None, description="the matrix that takes the file's positions to the scenario's"
+    )
+
+
 class Detectors(Section):
     kind: Literal["detectors"] = Field(description="the mass that leaves the box at detectors")
-    detectors: Annotated[list[Detector], list_of_up_to(limits.DETECTORS)] = Field(
-        description="a list of {position, radius}"
+    detectors: Annotated[list[Detector], list_of_up_to(limits.DETECTORS)] | None = Field(
+        None, description="a list of {position, radius}"
     )
     gates: Annotated[int | list[float], PlainValidator(values.gates)] = Field(
         1, description="the number of equal time gates, or their edges"
@@ -148,9 +177,23 @@ class Detectors(Section):
     channels: Annotated[Separations | list[list[int]], PlainValidator(_channels)] | None = Field(
         None, description="{min_distance, max_distance}, or a list of [source, detector]"
     )
-    target: values.DataTarget = Field(None, description="the readings to match, or simulated")
+    target: Annotated[
+        values.Data | Window | values.Simulated | None, values.word_or("simulated", _readings)
+    ] = Field(None, description="the readings to match, or simulated")
     scale: values.Scale = Field(
         None, description="what differences are divided by: a number (1), a file, or target"
+    )
+    baseline: Annotated[values.Data | Window | None, PlainValidator(_readings)] = Field(
+        None, description="the instrument's readings of the starting medium"
+    )
+    response: Annotated[values.Data | None, PlainValidator(values.data)] = Field(
+        None, description="the instrument's response, as rows of time and value"
+    )
+    gain: Annotated[Any, values.word_or("free", _unit_gain)] = Field(
+        None, description="1, or free for an unknown factor in each channel"
+    )
+    misfit: Annotated[str, one_of(("difference", "log", "poisson"))] | None = Field(
+        None, description="how readings are compared with the target"
     )
 
 
@@ -241,6 +284,10 @@ class Optimize(Section):
     regularization: Regularization = Field(
         {}, validate_default=True, description="a penalty on the unknowns"
     )
+    per: Annotated[str, one_of(("cell", "tissue"))] | None = Field(
+        None, description="what has a value of its own: each cell, or each tissue"
+    )
+    where: values.AnyField | None = Field(None, description="cells where it is 0 do not change")
 
 
 class Root(Section):
@@ -257,10 +304,14 @@ class Root(Section):
     sources: Annotated[list[Initial], list_of_up_to(limits.EXPERIMENTS)] | None = Field(
         None, description="several sources that share the objective"
     )
+    recording: Recording | None = Field(None, description="optodes and readings from a SNIRF file")
     objective: Objective | None = Field(None, description="the objective J")
     experiments: Annotated[list[Experiment], list_of_up_to(limits.EXPERIMENTS)] | None = Field(
         None, description="several sources and objectives on one medium"
     )
     truth: Truth | None = Field(None, description="the medium that simulated data come from")
+    baseline_medium: Coefficients | None = Field(
+        None, description="the medium that objective.baseline was read in, if not the start"
+    )
     solver: Solver = Field({}, validate_default=True, description="how to compute")
     optimize: Optimize = Field({}, validate_default=True, description="how to find the medium")

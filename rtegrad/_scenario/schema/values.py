@@ -134,6 +134,24 @@ def _pair(value: Any, read_upper: Callable[[Any], float]) -> list[float]:
     return [low, high]
 
 
+def interval(value: Any) -> list[float]:
+    return _pair(value, number)
+
+
+def affine(value: Any) -> list[list[float]]:
+    """The first three rows of a 4 x 4 matrix, whose last row may be left out."""
+    rows = (
+        [_unwrapped(row) for row in value] if isinstance(value := _unwrapped(value), list) else []
+    )
+    if len(rows) in (3, 4) and all(isinstance(row, list) and len(row) == 4 for row in rows):
+        matrix = [[number(entry) for entry in row] for row in rows]
+        if matrix[3:] in ([], [[0, 0, 0, 1]]):
+            return matrix[:3]
+    raise InputError(
+        "it is not an affine matrix. Give three rows of four numbers: a rotation, and then a shift."
+    )
+
+
 def box(value: Any) -> list[list[float]]:
     value = _unwrapped(value)
     if not isinstance(value, list) or not any(isinstance(_unwrapped(v), list) for v in value):
@@ -247,15 +265,14 @@ def word_or(word: str, read: Callable[[Any], Any]) -> PlainValidator:
 AnyField: TypeAlias = Annotated[FieldValue, PlainValidator(field_value)]
 Property: TypeAlias = Annotated[FieldValue, PlainValidator(constant_or_field)]
 Target: TypeAlias = Annotated[FieldValue | Simulated, word_or("simulated", field_value)]
-DataTarget: TypeAlias = Annotated[Data | Simulated | None, word_or("simulated", data)]
 Scale: TypeAlias = Annotated[Data | Literal["target"] | None, word_or("target", data)]
 
 
 def pairs(value: Any) -> list[list[int]]:
     """Of a source's number and a detector's."""
     with contextlib.suppress(TypeError, ValueError):
-        table = np.array(value)
-        whole = table.dtype.kind in "iuf" and np.isfinite(table).all() and not (table % 1).any()
+        table = np.array(_unwrapped(value), dtype=float)  # a file's numbers are text
+        whole = np.isfinite(table).all() and not (table % 1).any()
         if whole and table.shape[1:] == (2,) and 0 <= table.min() <= table.max() < 2**31:
             return table.astype(int).tolist()
     raise InputError(

@@ -1,0 +1,1 @@
+"""`gauss_newton`: fits data by linearizing the model, with weights from the noise."""

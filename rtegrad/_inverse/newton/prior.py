@@ -1,0 +1,74 @@
+"""A linear step under a Gaussian prior whose strength, and the noise's, the data choose.
+
+Both maximize the evidence: the probability of the residuals, over all images that the prior allows
+(MacKay, "Bayesian interpolation", 1992). The fit then leaves about as much as the noise explains.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rtegrad._inverse.newton.observations import Residuals
+from rtegrad._model.arrays import Array
+
+_SPREADS = np.geomspace(1e-4, 2.0, 90)  # of a level: the prior's standard deviations to try
+_OFFSET_SPREAD = 1.0
+
+
+class Solution(NamedTuple):
+    weights: Array  # of the prior's independent unit normals
+    offsets: Array
+    left: Array  # residuals
+    resolved: float  # the number of features that the data determine
+    spread: float
+    excess: float  # the likeliest variance of the noise, over the one that was assumed
+
+
+def solve(
+    rows: Residuals,
+    values: Array,
+    design: Array,
+    offsets: Array,
+    factor: float,
+    least_excess: float,
+) -> Solution:
+    """Fit `values` by design @ weights + offsets @ (a few numbers with a wide prior)."""
+    target, offsets = (
+        rows.whitened(values[:, None], factor)[:, 0],
+        rows.whitened(offsets * _OFFSET_SPREAD, factor),
+    )
+    whole = rows.whitened(design, factor)
+    # The offsets act as further noise, which a change of the rows' basis makes white again.
+    basis, sizes, _ = np.linalg.svd(offsets, full_matrices=False)
+    damping = basis * (1 - (1 + sizes**2) ** -0.5)
+    design, wanted = whole - damping @ (basis.T @ whole), target - damping @ (basis.T @ target)
+    if len(design) <= design.shape[1]:
+        powers, axes = np.linalg.eigh(design @ design.T)
+    else:
+        powers, inner = np.linalg.eigh(design.T @ design)
+        axes = design @ (inner / np.sqrt(np.maximum(powers, 1e-14 * powers.max() + 1e-300)))
+    kept = powers > 1e-13 * powers.max(initial=0)
+    powers, axes = powers[kept], axes[:, kept]
+    parts = axes.T @ wanted
+    rest = max(float(wanted @ wanted - parts @ parts), 0)
+
+    def cost(spread: float) -> tuple[float, float]:
+        """Of a prior of this spread, in units of the noise's excess, and the best excess."""
+        variances = 1 + spread**2 * powers
+        squares = float(np.sum(parts**2 / variances)) + rest
+        excess = max(squares / rows.freedom, least_excess)
+        return float(np.sum(np.log(variances))) + squares / excess + rows.freedom * math.log(
+            excess
+        ), excess
+
+    spread = float(min(_SPREADS, key=lambda one: cost(one)[0]))
+    gains = spread**2 / (1 + spread**2 * powers)
+    weights = design.T @ (axes @ (gains * parts))
+    unexplained = target - whole @ weights
+    shifts = np.linalg.solve(
+        offsets.T @ offsets + np.eye(offsets.shape[1]), offsets.T @ unexplained
+    )
+    left = (unexplained - offsets @ shifts) / rows.weights(factor)
+    resolved = float(np.sum(gains * powers)) + len(shifts)
+    return Solution(weights, shifts * _OFFSET_SPREAD, left, resolved, spread, cost(spread)[1])

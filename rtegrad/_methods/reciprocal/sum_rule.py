@@ -1,0 +1,45 @@
+"""A pulse's readings from its Jacobian, for fits.
+
+Absorption takes its toll along all of a path. So the Jacobian's sum over the cells, at each time,
+is minus the reading times the length flown by then. For a small, far detector that has far less
+noise than a count of the paths that leave there, and it has the Jacobian's small biases.
+"""
+
+import numpy as np
+
+from rtegrad._methods.reciprocal.biases import Geometry
+from rtegrad._methods.reciprocal.plan import Link, Plan
+from rtegrad._model.arrays import Array
+
+SMALL_DETECTOR = 1 / 8  # its radius, over its distance
+_FEWEST_CELLS, _FEWEST_DEPTHS = 3, 12  # between the two
+_FEWEST_STEPS = 4  # in time, before the peak
+_STEEPEST_RISE = 0.6  # e-folds in a step
+_MOST_EARLY_SHARE = 0.25
+_FAINTEST = 1e-5  # of the peak
+_MOST_CLEAR_SHARE = 1e-3
+
+
+def readings(plan: Plan, link: Link, geometry: Geometry, sums: Array) -> tuple[Array, Array]:
+    """Replicates of the readings, and which gates they serve better than counting does.
+
+    `sums` are replicates of the reading times its optical length, at each step in time.
+    """
+    problem, rate = plan.problem, plan.timing.clock.node_rate
+    mixing = plan.timing.mixing_over_length(problem, link.experiment, max(geometry.gap, 1 / rate))
+    found = np.einsum("gt,rt->rg", mixing, sums)
+    # Steps in time cannot follow the start of the pulse, where it rises by decades.
+    is_early = np.arange(sums.shape[1]) < rate * geometry.rises_until(_STEEPEST_RISE * rate)
+    early, mean = (
+        np.einsum("gt,t->g", np.abs(mixing), np.abs(sums.mean(axis=0)) * is_early),
+        found.mean(axis=0),
+    )
+    detectors = problem.experiments[link.experiment].measurement.detectors
+    assert detectors is not None
+    suits = (
+        detectors.radii[link.number] < SMALL_DETECTOR * geometry.gap
+        and geometry.gap >= max(_FEWEST_CELLS * geometry.cell, _FEWEST_DEPTHS * geometry.free_path)
+        and geometry.clear_share <= _MOST_CLEAR_SHARE
+        and geometry.rises_until(0) * rate >= _FEWEST_STEPS
+    )
+    return found, suits & (early < _MOST_EARLY_SHARE * mean) & (mean > _FAINTEST * mean.max())
