@@ -47,12 +47,14 @@ def read_readings(text: str, key: str | None, layout: Layout) -> TabledReadings:
     try:
         return TabledReadings(read_table(text, key, replace(layout, sources=None)))
     except InputError:
-        if table is None or not (named := named or _guessed_columns(table, layout)):
-            if table is not None and (layout.sources or 1) > 1 and layout.shape[1] == 1:
-                with contextlib.suppress(InputError):  # a row for each source
-                    by_source = replace(layout, shape=layout.shapes[-1][:2], sources=None)
-                    return TabledReadings(read_table(text, key, by_source))
+        if table is None:
             raise
+        if "detector" not in named and (layout.sources or 1) > 1 and layout.shape[1] == 1:
+            with contextlib.suppress(InputError):  # a row for each source
+                by_source = replace(layout, shape=layout.shapes[-1][:2], sources=None)
+                if not _places_readings(table, layout):
+                    return TabledReadings(read_table(text, key, by_source))
+        named = named or _guessed_columns(table, layout)
         if "detector" not in named or ("column" not in named and layout.shape[1] > 1):
             raise
         return _from_rows(table, named, key, layout)
@@ -80,6 +82,14 @@ def _guessed_columns(table: Table, layout: Layout) -> dict[str, int]:
             if np.isfinite(indices).all() and not (indices % 1).any():
                 return dict(zip(axes, table.numeric, strict=False))
     return {}
+
+
+def _places_readings(table: Table, layout: Layout) -> bool:
+    """Whether its first columns are whole numbers that fit the sources and the detectors."""
+    if not _guessed_columns(table, layout):
+        return False
+    places = table.numbers(table.numeric[:2])
+    return bool((places >= 0).all() and (places <= [layout.sources, layout.shape[0]]).all())
 
 
 def _from_rows(

@@ -17,6 +17,7 @@ import numpy as np
 
 from rtegrad._inverse import best, reweighting
 from rtegrad._inverse.problem import Evaluation, Finished, InverseProblem, Optimizer, State
+from rtegrad._measurements.fluence import Absorbed
 from rtegrad._methods.estimate import Request
 from rtegrad._model.arrays import Array, dot
 from rtegrad._sampling import purposes
@@ -40,6 +41,7 @@ _PLAIN_END = 0.2  # of the iterations
 _STALE = 10.0  # times the gradient's size, beyond which the remembered size is cut
 _SETBACK = 0.25  # of the ground gained or the least misfit, whose loss takes a step back
 _RIPPLE = 0.1  # of the first misfit
+_FAINT = 0.02  # of the brightest fluence
 _RECOVERY = 1.1  # of the steps' length in each iteration, after a setback has halved it
 
 
@@ -116,9 +118,9 @@ def _stepped(inverse: InverseProblem, state: State, evaluation: Evaluation) -> S
     at_low, at_high = variables <= inverse.low, variables >= inverse.high
     free = ~((at_low & (evaluation.slope > 0)) | (at_high & (evaluation.slope < 0)))
     reach = _FLOOR + variables
+    pull = free * reach * _evenness(inverse, evaluation, reach)
     direction, stray = (
-        inverse.smoothed(values * free * reach, width)
-        for values in (evaluation.slope, evaluation.noise)
+        inverse.smoothed(values * pull, width) for values in (evaluation.slope, evaluation.noise)
     )
     slope, noise = reach * direction, reach * stray
 
@@ -162,6 +164,23 @@ def _stepped(inverse: InverseProblem, state: State, evaluation: Evaluation) -> S
         "powers": powers,
         "samples": np.minimum(state["samples"] * (_GROWTH if noisy else 1), solver.particles),
     }
+
+
+def _evenness(inverse: InverseProblem, evaluation: Evaluation, reach: Array) -> Array | float:
+    """A misfit of the absorbed energy curves as the square of the fluence, which spans decades.
+
+    Dividing by that curvature lets deep cells move as fast as those under the beam.
+    """
+    problem = inverse.problem
+    if not all(isinstance(one.measurement, Absorbed) for one in problem.experiments):
+        return 1.0
+    if inverse.search.unknowns[-1] != "absorption" or inverse.tissues is not None:
+        return 1.0
+    fluences = (one.fields["fluence"].value for one in evaluation.estimate.solutions)
+    squares = sum((one**2).reshape(*problem.grid.cells, -1).sum(axis=-1) for one in fluences)
+    factors = np.ones_like(reach)
+    factors[-1] = 1 / (squares / (np.max(squares) or 1) + _FAINT**2) / reach[-1] ** 2
+    return factors
 
 
 def _share_needed(

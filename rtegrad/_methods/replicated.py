@@ -16,5 +16,5 @@ class ReplicatedSensitivity(Sensitivity):
     """Each further array has the replicates first, and the readings next."""
 
     readings: Array
-    divisors: Array  # readings that share the Jacobian's noise, for the derivative of a logarithm
+    divisors: Array  # readings that share the Jacobian's noise, or 0 where it cannot be trusted
     by_tissue: Array  # the sums of the maps, shaped (..., sigma and absorption, tissues)

@@ -40,10 +40,10 @@ class Comparison:
         units = np.where(known, model, 1) / np.where(known, baseline, 1)
         target = self.parted(recorded * units * known)
         misfit = self.against(target)
-        changes = {"scale": misfit.scale * (known[..., None] if self.paired else known)}
-        return replace(
-            misfit, **changes, **({"counts": 1 / units} if self.kind == "poisson" else {})
-        )
+        misfit = replace(misfit, scale=misfit.scale * (known[..., None] if self.paired else known))
+        if isinstance(misfit, InstrumentMisfit) and self.kind == "poisson":
+            return replace(misfit, counts=1 / units)
+        return misfit
 
     def sizes(self, values: Array) -> Array:
         """The moduli, shaped like the values."""

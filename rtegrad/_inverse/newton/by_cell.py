@@ -41,7 +41,9 @@ class CellFit(Fit):
         self.most_paths *= _READING_PATHS if self._reads_apart else 1
         self.first_share = 1.0 if self.has_baseline else 1 / 16
         problem, search, grid = inverse.problem, inverse.search, inverse.problem.grid
-        self.model = sensing.for_jacobians(self.model, search.smoothing, not self.has_baseline)
+        self.model = sensing.for_jacobians(
+            self.model, search.smoothing, not self.has_baseline, is_fine=False
+        )
         coarsen = self.model.solver.coarsen or 1
         self._blocks, self._shape = grid.coarse_numbers(coarsen), grid.coarse_cells(coarsen)
         body = np.ones(grid.cells, bool) if problem.medium.body is None else problem.medium.body
@@ -96,8 +98,10 @@ class CellFit(Fit):
         if not factor:
             nominal = observations.residuals(pools, variances, 0.0, before).nominal
             factor = 0.01 / math.sqrt(nominal.min(initial=math.inf) or 1) if len(nominal) else 1.0
-        rows = observations.residuals(pools, variances, factor, before)
-        if rows.freedom < 1 or not jacobian[rows.used].any():
+        rows = observations.residuals(pools, variances, factor, before).only(
+            np.asarray(jacobian.any(axis=1))
+        )
+        if rows.freedom < 1:
             state = {name: values for name, values in state.items() if name != "pools"}
             return self.in_the_dark(state, entries, self._thinner(levels))
         wanted, solution, factor = self._solved(levels, rows, jacobian[rows.used], factor)
@@ -118,6 +122,7 @@ class CellFit(Fit):
                 "variances": variances,
                 "step": step,
                 "change": change,
+                "is_followed": np.asarray(jacobian.any(axis=1)),
                 "visited": visited,
                 "entries": visited * np.exp(observations.pools(change) @ observations.pooling),
                 "stderr": stderr,
@@ -202,6 +207,9 @@ class CellFit(Fit):
         # A Jacobian is about as poor as its reading, but shares much of its noise with it.
         errors = _JACOBIAN_ERROR**2 + np.minimum(variances, 1) / 16
         doubts = state["variances"] + ((ahead - state["change"]) / 4) ** 2 + errors * change**2
+        doubts = doubts + (
+            ~np.asarray(jacobian.any(axis=1)) | ~state["is_followed"]
+        )  # its change is unknown
         predicted = state["pools"] * np.exp(observations.pools(change))
         if self.has_baseline:  # a sample's ratio would have the noise of the baseline's too
             return predicted, doubts

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtegrad._inverse.newton import sensing
+from rtegrad._inverse.newton import regression, sensing
 from rtegrad._inverse.newton.applicability import has_jacobians, reads_by_products
 from rtegrad._inverse.newton.fit import Findings, Fit, standard_errors
 from rtegrad._inverse.newton.observations import Observations, Residuals, variances_to_weigh_by
@@ -24,10 +24,9 @@ from rtegrad._model.sources import FieldSource
 
 POOLS = 24
 _FLOOR = 0.02  # of the starting value
-_PRIOR = 2.0  # the standard deviation of a level, which keeps what the data leave open in place
 _LONGEST_STEP, _SHORT_STEP = 0.8, 0.1
 _NUDGES = (1e-4, 0.2)  # of a level, for differences without noise and with it
-_JACOBIAN_SHARE = 1 / 16  # of solver.particles, at most, for reciprocal
+_JACOBIAN_SHARE = 1 / 4  # of solver.particles, at most, for reciprocal
 _JACOBIAN_ERROR = 0.05  # of the last step
 _SMALL_MODEL_SHARE = 0.1  # of the variance
 _FEW_SPARE_READINGS = 10
@@ -50,7 +49,9 @@ class TissueFit(Fit):
         self._uses_jacobians = has_jacobians(self.model)
         self._base = self._relabelled()
         if self._uses_jacobians:
-            self._base = sensing.for_jacobians(self._base, math.inf, for_readings=True)
+            self._base = sensing.for_jacobians(
+                self._base, math.inf, for_readings=True, is_fine=True
+            )
 
     def first_levels(self) -> Array:
         return np.log(self._start + self._floors)
@@ -87,21 +88,23 @@ class TissueFit(Fit):
 
         state = state | {"before": before.mean(axis=0)}
         factor = float(state["factor"]) or self._first_factor(residuals(0.0))
-        if (rows := residuals(factor)).freedom < 1:
-            return self.in_the_dark(
-                state, entries, np.clip(levels - math.log(2), self._low, self._high)
-            )
-        state = state | self._derivatives(state, request, derivatives)
-        halves = state["derivatives"][:, rows.used]
-        sampled, step = rows, np.full(len(levels), _SHORT_STEP)
-        for _ in range(4):
-            # A row whose derivatives are noisy says less about a medium that is a step away.
-            doubts = ((halves[0] - halves[1]) / 2) ** 2 @ (step**2 + _SHORT_STEP**2)
-            rows = replace(sampled, model=sampled.model + doubts * model.method.has_noise)
-            step, left, freedom = self._step(levels, rows, halves, factor)
-            factor = self._factor(rows, left, freedom)
-        step, left, freedom = self._step(levels, rows, halves, factor)
-        data_part, model_part = self._covariances(rows, halves, factor, deviations[rows.used], left)
+        if (rows := residuals(factor)).freedom >= 1:
+            state = state | self._derivatives(state, request, derivatives)
+            rows = rows.only(np.asarray(state["derivatives"].any(axis=(0, 2))))
+        if rows.freedom < 1:
+            thinner = np.clip(levels - math.log(2), self._low, self._high)
+            return self.in_the_dark(state, entries, thinner)
+        rows, step, left, factor = self._step(
+            levels, rows, state["derivatives"][:, rows.used], factor
+        )
+        freedom = rows.freedom - len(levels)
+        data_part, model_part = regression.covariances(
+            rows,
+            state["derivatives"][:, rows.used],
+            factor,
+            deviations[rows.used],
+            None if self._trusts_scale(freedom) else left,
+        )
         covariance = data_part + model_part + np.diag((_JACOBIAN_ERROR * step) ** 2)
 
         radius = float(state.get("radius", _LONGEST_STEP))
@@ -132,7 +135,7 @@ class TissueFit(Fit):
         # An unknown that the data leave open may wander for ever.
         near = (np.abs(step) < _SHORT_STEP) | (np.diag(covariance) > _LOOSE**2)
         is_sharp = (
-            np.diag(covariance).max() < _LOOSE**2 and len(rows.used) > 0.9 * observations.row_count
+            np.diag(covariance).max() < _LOOSE**2 and len(rows.used) > 0.75 * observations.row_count
         )
         is_enough = paths == self.most_paths or (
             is_sharp and found["model_shares"].max() < _SMALL_MODEL_SHARE
@@ -142,7 +145,7 @@ class TissueFit(Fit):
                 (np.abs(step) < np.sqrt(np.diag(covariance)) / 10).all()
             )
         else:
-            is_done = is_enough and settled.all() and near.all() and longest <= radius
+            is_done = bool(is_enough and settled.all() and near.all() and longest <= radius)
         if is_done:
             return found | {"verdict": np.array("its last step was within the standard errors")}
         if paths < self.most_paths and (
@@ -246,7 +249,7 @@ class TissueFit(Fit):
     def _derivatives(
         self, state: State, request: Request, found: sensing.Derivatives | None
     ) -> State:
-        """Two independent estimates of each row's derivatives in the levels."""
+        """Replicates of each row's derivatives in the levels."""
         levels, model, paths = state["levels"], self._model_at(state["levels"]), int(state["paths"])
         if not self._uses_jacobians:
             return {"derivatives": self._differences(state, request)}
@@ -263,9 +266,9 @@ class TissueFit(Fit):
             found = sensing.Derivatives.sampled(
                 model.using(particles=paths), asked, self.observations
             )
-        halves = found.by_tissue(self.unknowns, len(self._tissues.names)) * np.exp(levels)
+        each = found.by_tissue(self.unknowns, len(self._tissues.names)) * np.exp(levels)
         return {
-            "derivatives": halves,
+            "derivatives": each,
             "derivative_paths": np.array(paths),
             "derivative_levels": levels,
         }
@@ -318,42 +321,16 @@ class TissueFit(Fit):
         return self.noise_factor(rows, left, freedom) or self._first_factor(rows)
 
     def _step(
-        self, levels: Array, rows: Residuals, halves: Array, factor: float
-    ) -> tuple[Array, Array, float]:
-        """The step within the bounds, the residuals that it leaves, and their freedom."""
-        from scipy.optimize import lsq_linear
-
-        columns = rows.whitened(np.column_stack([halves.mean(axis=0), rows.values]), factor)
-        prior = np.column_stack([np.eye(len(levels)), self.first_levels() - levels]) / _PRIOR
-        system = np.linalg.qr(np.concatenate([columns, prior])).R
+        self, levels: Array, sampled: Residuals, derivatives: Array, factor: float
+    ) -> tuple[Residuals, Array, Array, float]:
+        """The rows as they are weighed, the step, the residuals that it leaves, and the factor."""
         room = (np.minimum(self._low - levels, 0), np.maximum(self._high - levels, 1e-12))
-        unit = np.abs(system[:, :-1]).max()
-        step = lsq_linear(
-            system[:, :-1] / unit, system[:, -1] / unit, room, method="bvls", tol=1e-14
-        ).x
-        left = (columns[:, -1] - columns[:, :-1] @ step) / rows.weights(factor)
-        return step, left, rows.freedom - len(levels)
-
-    def _covariances(
-        self, rows: Residuals, halves: Array, factor: float, deviations: Array, left: Array
-    ) -> tuple[Array, Array]:
-        """Of the levels, from the data's noise and from the model's."""
-        first, second = (rows.whitened(one, factor) for one in halves)
-        mean, weights = (first + second) / 2, rows.weights(factor)
-        # The noise of the derivatives looks like information. Their cross product has none of it.
-        strengths, axes = np.linalg.eigh((first.T @ second + second.T @ first) / 2)
-        doubts = np.sqrt(np.sum((((first - second) @ axes) ** 2 / 2) ** 2, axis=0) / 3)
-        strengths = (strengths - doubts).clip(0)
-        inverse = (axes / (strengths + _PRIOR**-2)) @ axes.T
-        real = strengths / np.sum((mean @ axes) ** 2, axis=0).clip(1e-300)
-        shrunk = (axes * np.where(real > 0.25, 1, np.sqrt(real))) @ axes.T
-        gain = inverse @ shrunk @ mean.T
-        variances = factor**2 * rows.nominal * weights**2
-        if not self._trusts_scale(rows.freedom - len(inverse)):
-            # Weights that are only a guess may be wrong row by row.
-            leverages = np.einsum("ri,ir->r", mean, gain).clip(0, 0.9)
-            observed = (left * weights) ** 2 / (1 - leverages) - rows.model * weights**2
-            guessed, seen = ((gain**2 @ one) for one in (variances, observed))
-            variances = variances * max(float(np.max(seen / guessed.clip(1e-300))), 1)
-        moves = gain @ (deviations * weights[:, None])
-        return (gain * variances) @ gain.T + inverse @ inverse / _PRIOR**2, moves @ moves.T
+        step, to_start = np.zeros(len(levels)), self.first_levels() - levels
+        for _ in range(5):
+            doubts = regression.derivative_doubts(
+                derivatives, step.clip(-_LONGEST_STEP, _LONGEST_STEP)
+            )
+            rows = replace(sampled, model=sampled.model + doubts * self.observations.logarithmic)
+            step, left = regression.best_step(rows, derivatives, factor, to_start, room)
+            factor = self._factor(rows, left, rows.freedom - len(levels))
+        return rows, step, left, factor

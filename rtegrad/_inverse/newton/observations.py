@@ -47,6 +47,12 @@ class Residuals:
         basis = sparse.csr_array((unit, (rows, own)), shape=(len(weights), own.max() + 1))
         return columns - basis @ (basis.T @ columns)
 
+    def only(self, kept: Array) -> "Residuals":
+        """`kept` has an entry for every row, used or not."""
+        rows = (self.used, self.values, self.nominal, self.model, self.channels)
+        used, values, nominal, model, channels = (one[kept[self.used]] for one in rows)
+        return Residuals(used, values, nominal, model, channels, self.gains)
+
     @property
     def freedom(self) -> int:
         return len(self.values) - len(np.unique(self.channels[self.channels >= 0]))

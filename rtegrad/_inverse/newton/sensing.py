@@ -16,6 +16,7 @@ from rtegrad._model.arrays import Array
 
 _RUNS = 16  # that stand for replicates, where a method hands over none
 _CELLS_A_CHANNEL, _CELLS_FOR_MIDWAY = 7, 12
+_UNTRUSTED = 0.2  # of a pool's light, beyond which its derivatives are left at 0
 _ROUGH_STEPS = 20
 _WIDEST_CELL = 0.8  # lengths over which diffuse light fades by e
 _JACOBIAN_BYTES = 3e9  # by the estimate for a full job, which is on the high side
@@ -58,9 +59,11 @@ def resolving_length(model: ForwardModel, for_readings: bool) -> float:
     return min(length / cells, _WIDEST_CELL / fading if fading else math.inf)
 
 
-def for_jacobians(model: ForwardModel, widest: float, for_readings: bool) -> ForwardModel:
+def for_jacobians(
+    model: ForwardModel, widest: float, for_readings: bool, is_fine: bool
+) -> ForwardModel:
     """With the Jacobian's steps in time, and its cells: up to `widest`, or as memory needs."""
-    needs_detail = for_readings and reads_by_products(model)
+    needs_detail = is_fine or (for_readings and reads_by_products(model))
     model, grid = model.using(steps=STEPS[1] if needs_detail else _ROUGH_STEPS), model.problem.grid
     if model.solver.coarsen:
         return model
@@ -112,33 +115,33 @@ class Derivatives:
         return self.observations.rows(found)
 
     def by_tissue(self, coefficients: tuple[str, ...], tissues: int) -> Array:
-        """Two independent estimates, shaped (2, rows, coefficients * the first tissues)."""
-        kind = complex if self.observations.paired else float
-        found = np.zeros((len(self.observations), 2, len(coefficients) * tissues), kind)
+        """Shaped (replicates, rows, coefficients * the first tissues)."""
+        kind, count = complex if self.observations.paired else float, len(self.entries)
+        found = np.zeros((len(self.observations), count, len(coefficients) * tissues), kind)
         wanted = [("sigma", "absorption").index(name) for name in coefficients]
         for one in self.channels:
-            for half in range(2):
-                pools, mixing = self._mixing(one, slice(half, None, 2))
-                sums = one.by_tissue[half::2].mean(axis=0)[:, wanted, :tissues]
-                found[pools, half] = mixing @ self._joined(sums.reshape(len(sums), -1))
+            pools, mixing = self._mixing(one)
+            sums = one.by_tissue[:count][:, :, wanted, :tissues].reshape(count, -1, found.shape[2])
+            sums = np.tensordot(mixing, self._joined(sums.swapaxes(0, 1)), 1)
+            divisors = mixing @ self._joined(one.divisors[:count].T)  # their mean is 1
+            found[pools] = sums - sums.mean(axis=1, keepdims=True) * (divisors[..., None] - 1)
         return self.observations.rows(found).swapaxes(0, 1)
 
     def _joined(self, rows: Array) -> Array:
         return rows[::2] + 1j * rows[1::2] if self.observations.paired else rows
 
-    def _mixing(
-        self, channel: ReplicatedSensitivity, part: slice = slice(None)
-    ) -> tuple[Array, Array]:
+    def _mixing(self, channel: ReplicatedSensitivity) -> tuple[Array, Array]:
         """A channel's pools, and what takes its derivatives to those of their logarithms."""
-        divisors, whole = (
-            self._joined(channel.divisors[one].mean(axis=0)) for one in (part, slice(None))
-        )
+        divisors = self._joined(channel.divisors.mean(axis=0))
         first = self.observations.starts[channel.source] + channel.detector * len(divisors)
         own = self.observations.pooling[:, first : first + len(divisors)]
         pools = np.flatnonzero(np.diff(own.indptr))
         own = own[pools].toarray()
-        totals, whole = own @ divisors, own @ whole
-        # A half that holds little of the light would make a wild quotient.
-        totals = np.where(np.abs(totals - whole) < np.abs(whole) / 2, totals, whole)
-        dark = totals == 0 if self.observations.paired else totals <= 0
+        sizes = np.abs(self._joined(channel.readings.mean(axis=0)))
+        untrusted, own = (
+            own @ (sizes * (divisors == 0)) > _UNTRUSTED * (own @ sizes),
+            own * (divisors != 0),
+        )
+        totals = own @ divisors
+        dark = untrusted | (totals == 0 if self.observations.paired else totals <= 0)
         return pools, own / np.where(dark, np.inf, totals)[:, None]

@@ -139,8 +139,9 @@ class Assembly:
             )
             if for_fit:
                 by_time = Products.of(np.einsum("p,p...->...", index, by_time)).replicates
-                divisors, serves = sum_rule.readings(plan, link, geometry, -unit * by_time)
-                readings = np.where(serves, divisors, readings)
+                readings, divisors = sum_rule.readings(
+                    plan, link, geometry, -unit * by_time, counted
+                )
             self._jacobian.append(
                 self._sensitivity(link, found[:, :FLOW], unit, readings, divisors)
             )

@@ -12,18 +12,21 @@ from rtegrad._methods.reciprocal.plan import Link, Plan
 from rtegrad._model.arrays import Array
 
 SMALL_DETECTOR = 1 / 8  # its radius, over its distance
-_FEWEST_CELLS, _FEWEST_DEPTHS = 3, 12  # between the two
-_FEWEST_STEPS = 4  # in time, before the peak
+_FEWEST_CELLS, _FEWEST_DEPTHS = 2.5, 5  # between the two
+_FEWEST_STEPS = 2  # in time, before the peak
 _STEEPEST_RISE = 0.6  # e-folds in a step
 _MOST_EARLY_SHARE = 0.25
 _FAINTEST = 1e-5  # of the peak
 _MOST_CLEAR_SHARE = 1e-3
 
 
-def readings(plan: Plan, link: Link, geometry: Geometry, sums: Array) -> tuple[Array, Array]:
-    """Replicates of the readings, and which gates they serve better than counting does.
+def readings(
+    plan: Plan, link: Link, geometry: Geometry, sums: Array, counted: Array
+) -> tuple[Array, Array]:
+    """Replicates of the best readings, which may be the `counted` ones, and of the divisors.
 
-    `sums` are replicates of the reading times its optical length, at each step in time.
+    `sums` are replicates of the reading times its optical length, at each step in time. A divisor
+    is 0 where the Jacobian cannot be trusted.
     """
     problem, rate = plan.problem, plan.timing.clock.node_rate
     mixing = plan.timing.mixing_over_length(problem, link.experiment, max(geometry.gap, 1 / rate))
@@ -42,4 +45,5 @@ def readings(plan: Plan, link: Link, geometry: Geometry, sums: Array) -> tuple[A
         and geometry.clear_share <= _MOST_CLEAR_SHARE
         and geometry.rises_until(0) * rate >= _FEWEST_STEPS
     )
-    return found, suits & (early < _MOST_EARLY_SHARE * mean) & (mean > _FAINTEST * mean.max())
+    is_late = (early < _MOST_EARLY_SHARE * mean) & (mean > _FAINTEST * mean.max())
+    return np.where(suits & is_late, found, counted), found * is_late

@@ -76,7 +76,7 @@ def _gates_of(problem: Problem, number: int) -> Array:
 
 
 def build_timing(problem: Problem, steps: int | None = None) -> Timing:
-    """`steps` replaces the number of steps in time that the gates ask for."""
+    """A fit gives `steps`, in place of the number of steps in time that the gates ask for."""
     wavenumbers = problem.wavenumbers
     if problem.is_steady:
         rate = float(wavenumbers.max(initial=0)) / _PHASE_A_PIECE
@@ -89,10 +89,15 @@ def build_timing(problem: Problem, steps: int | None = None) -> Timing:
         return Timing(clock, terms or [[(0, 0, 1)]])
     gates = [_gates_of(problem, number) for number in range(len(problem.experiments))]
     end, narrowest = max(one[-1] for one in gates), min(np.diff(one).min() for one in gates)
-    steps = steps or int(np.clip(round(_STEPS_A_GATE * end / narrowest), *STEPS))
+    is_fit, steps = (
+        steps is not None,
+        steps or int(np.clip(round(_STEPS_A_GATE * end / narrowest), *STEPS)),
+    )
     medium, nodes, rate = problem.medium, steps + _SPARE_STEPS, float(steps / end)
     gated = any(len(one) > 2 or one[0] > 0 for one in gates)
     fading = float(medium.inside(medium.absorption).min() / np.max(medium.index))
     growth = float(min(gated * fading * end / 2, _MOST_GROWTH) - 2) / float(end)
+    if is_fit and gated:  # a fit weighs the late gates as it does the bright ones
+        growth = float(min(fading * end, _MOST_GROWTH) / end)
     clock = Clock(nodes + 1, wavenumbers, rate, 4 * rate, nodes / rate, growth)
     return Timing(clock, [[(n, time - n, 1) for n in range(time + 1)] for time in range(nodes)])

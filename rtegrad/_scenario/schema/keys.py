@@ -72,8 +72,11 @@ def length_unit(value: Any) -> str:
     return keyword(str(value).translate(_MICRO), METRES)
 
 
+LengthUnit: TypeAlias = Annotated[str, PlainValidator(length_unit)]
+
+
 class Units(Section):
-    length: Annotated[str, PlainValidator(length_unit)] = Field("mm", description="of length")
+    length: LengthUnit = Field("mm", description="of length")
     time: Annotated[str, PlainValidator(lambda it: keyword(str(it).translate(_MICRO), SECONDS))] = (
         Field("ns", description="of time")
     )
@@ -158,7 +161,7 @@ class Recording(Section):
     file: values.Text = Field(description="a SNIRF file, relative to the scenario")
     wavelength: OptionalPositive = Field(None, description="in nm; needed if there are several")
     radius: OptionalPositive = Field(None, description="of the detectors; by default 1.5 mm")
-    length_unit: Annotated[str, PlainValidator(length_unit)] | None = Field(
+    length_unit: LengthUnit | None = Field(
         None, description="of the file's positions, in place of the unit that it names"
     )
     transform: Annotated[list[list[float]], PlainValidator(values.affine)] | None = Field(
