@@ -116,7 +116,7 @@ def measure():
         rows.append(
             [f"{factors[0]:g} and {factors[1]:g} times the authors'", *cells, f"{run.seconds:.0f}"]
         )
-    run = timed(rtegrad.optimize, inclusion_scenario(root), threads=2, out=os.environ.get("OUT"))
+    run = timed(rtegrad.optimize, inclusion_scenario(root), threads=2)
     image = run.result
     peak = np.unravel_index(image.absorption.argmax(), image.absorption.shape)
     x, y, z = (getattr(image, axis)[cell] for axis, cell in zip("xyz", peak, strict=True))

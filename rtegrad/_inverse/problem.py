@@ -113,7 +113,8 @@ class InverseProblem:
 
     @property
     def start_fields(self) -> Array:
-        return self._start
+        """Where the search begins, which is the `origin` if there is one."""
+        return np.array([*self.fields(self.start).values()]) if self.moved else self._start
 
     def variables(self, fields: Array) -> Array:
         return np.clip(fields / self._sizes, self.low, self.high)

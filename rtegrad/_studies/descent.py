@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rtegrad._inverse import best, brightness, diagnosis
+from rtegrad._inverse import best, diagnosis
 from rtegrad._inverse.best import Record
 from rtegrad._inverse.problem import Evaluation, InverseProblem, Optimizer, State
 from rtegrad._methods.estimate import Estimate, Progress
@@ -23,8 +23,6 @@ _Outcome = tuple[Array, Record | None, Estimate | None]  # a medium, and what is
 
 
 class Descent(Search):
-    """Its state also has `origin/NAME`, where the start's brightness had to be matched."""
-
     def __init__(self, optimizer: Optimizer, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._optimizer = optimizer
@@ -49,10 +47,7 @@ class Descent(Search):
             note = "The checkpoint had overshot to where no light arrives, so the run began again."
             self._state = with_part(self._state, "search", {})
             self._add({"notes": np.append(self._state["notes"], note)})
-        if self._inverse.is_plain and not (self._search() or part(self._state, "origin")):
-            asked = self._request.labelled("matching brightness")
-            if origin := brightness.matched(self._inverse, asked):
-                self._add(with_part({}, "origin", origin))
+        self._match_brightness()
 
     def _keep(self, search: State, evaluation: Evaluation) -> State:
         found, variables = evaluation.estimate, search["variables"]
@@ -123,8 +118,6 @@ class Descent(Search):
         self, outcome: _Outcome, history: Array, reason: str, warnings: list[str], partial: bool
     ) -> Result:
         inverse, (variables, record, fit) = self._inverse, outcome
-        # Matching the brightness is a part of the first iteration.
-        history = np.append(self._state.get("origin/start_total", history[0]), history[1:])
         arrays = {"objective_history": history}
         summary: dict[str, Any] = {
             "stop_reason": reason,

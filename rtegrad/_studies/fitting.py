@@ -8,6 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rtegrad._inverse.newton import by_cell, by_tissue
+from rtegrad._inverse.newton.applicability import is_diffuse
 from rtegrad._inverse.newton.fit import Fit
 from rtegrad._inverse.newton.observations import Observations
 from rtegrad._inverse.problem import InverseProblem, State
@@ -44,6 +45,8 @@ class Fitting(Search):
 
     def _completed(self) -> Result:
         self._simulate_data()
+        if not is_diffuse(self._inverse.model):  # where it is, the scan is dear and steps are safe
+            self._match_brightness()
         truth, iterations = self._scenario._truth, self._scenario._search.iterations
         fit = self._fit = build_fit(self._inverse, self._state, truth.noise if truth else 0.0)
         search = part(self._state, "search") or fit.first_state() | {"history": np.zeros(0)}
@@ -69,9 +72,10 @@ class Fitting(Search):
         reason, warnings = str(search["verdict"]), []
         if not reason:
             reason = f"it reached optimize.iterations = {iterations}"
-            warnings.append(
-                "The search ran out of iterations before it settled. Raise optimize.iterations."
-            )
+            if not search["is_settled"]:
+                warnings.append(
+                    "The search ran out of iterations before it settled. Raise optimize.iterations."
+                )
         elif "not settle" in reason:
             warnings.append(
                 "The fit did not converge: its steps did not settle. Raise solver.particles, or "

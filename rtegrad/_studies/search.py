@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from rtegrad._errors import ClusterError
+from rtegrad._inverse import brightness
 from rtegrad._inverse.problem import InverseProblem, State
 from rtegrad._methods.estimate import Progress, Request
 from rtegrad._model.arrays import Array, norm
@@ -36,7 +37,8 @@ class Search(ABC):
     """Its state is a checkpoint's, and each part is absent until it has been worked out.
 
     The parts are `optimizer`, `data/N` and `data_stderr/N` for targets that take a run, `notes`
-    and `warnings`, and the optimizer's own `search/NAME`.
+    and `warnings`, `origin/NAME` where the start's brightness had to be matched, and the
+    optimizer's own `search/NAME`.
     """
 
     def __init__(
@@ -95,6 +97,14 @@ class Search(ABC):
             entries |= {f"data_stderr/{number}": one for number, one in data.errors.items()}
             self._add(entries | {"notes": np.array(data.notes, dtype=str)})
 
+    def _match_brightness(self) -> None:
+        if self._inverse.is_plain and not (
+            part(self._state, "search") or part(self._state, "origin")
+        ):
+            asked = self._request.labelled("matching brightness")
+            if origin := brightness.matched(self._inverse, asked):
+                self._add(with_part({}, "origin", origin))
+
     def _assembled(
         self,
         fields: dict[str, Array],
@@ -107,6 +117,11 @@ class Search(ABC):
         medium, unknowns = (
             scenario._problem.medium.with_coefficients(fields),
             scenario._search.unknowns,
+        )
+        # Matching the brightness is a part of the first iteration.
+        history = arrays["objective_history"]
+        arrays["objective_history"] = np.append(
+            state.get("origin/start_total", history[0]), history[1:]
         )
         notes = [*state.get("notes", ()), *summary.get("notes", ())]
         summary = summary | {

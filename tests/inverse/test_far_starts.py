@@ -10,8 +10,8 @@ import pytest
 import rtegrad
 from rtegrad._inverse import brightness, stochastic
 from rtegrad._results import checkpoint
-from rtegrad._studies import optimize as job
-from rtegrad._studies import simulated
+from rtegrad._studies import descent, simulated
+from rtegrad._studies import search as job
 from tests.support import assert_same_bits
 
 # The reading is exp(-absorption), with no noise.
@@ -39,7 +39,14 @@ PULSE = {
     "solver": {"particles": 2000, "fvm": {"order": 5, "velocities": 8}},
     "optimize": {"unknowns": ["absorption"], "iterations": 6},
 }
+DESCENT = SLAB | {"optimize": SLAB["optimize"] | {"method": "stochastic"}}
 MAXIMIZE = {"objective.target": None, "objective.scale": None, "optimize.goal": "maximize"}
+
+
+@pytest.fixture(params=[None, "stochastic"])
+def slab(request):
+    """For the default optimizer, which is gauss_newton, and for the stochastic one."""
+    return rtegrad.load(SLAB, {"optimize.method": request.param})
 
 
 def optimize(scenario, changes=None, **options):
@@ -48,33 +55,34 @@ def optimize(scenario, changes=None, **options):
 
 @pytest.mark.parametrize(("start", "iterations"), [(1, 100), (0, 3), (12, 10), (800, 1)])
 @pytest.mark.parametrize("scale", ["target", 1])
-def test_beer_lambert_from_any_start(start, iterations, scale):
+def test_beer_lambert_from_any_start(start, iterations, scale, slab):
     changes = {"medium.absorption": start, "optimize.iterations": iterations}
-    result = optimize(SLAB, changes | {"objective.scale": scale})
+    result = optimize(slab, changes | {"objective.scale": scale})
     np.testing.assert_allclose(result.absorption, 3, atol=0.01)
-    assert result.warnings == [] and result.iterations == iterations
+    assert result.warnings == [] and result.iterations <= iterations
     first = (math.exp(-start) - math.exp(-3)) / (math.exp(-3) if scale == "target" else 1)
     assert result.objective_history[0] == pytest.approx(first**2 / 2)
 
 
 @pytest.mark.parametrize("start", [0, 12])
-def test_the_descent_alone_survives_the_cliff_and_the_plateau(monkeypatch, start):
+def test_the_descent_alone_survives_the_cliff_and_the_plateau(monkeypatch, start, slab):
     monkeypatch.setattr(brightness, "matched", lambda *_: {})
-    result = optimize(SLAB, {"medium.absorption": start})
+    result = optimize(slab, {"medium.absorption": start})
     np.testing.assert_allclose(result.absorption, 3, atol=0.01)
 
 
 @pytest.mark.parametrize("start", [0, 60])
 @pytest.mark.parametrize("side", [0, 1])
-def test_sigma_from_reflected_or_transmitted_light(start, side):
+def test_sigma_from_reflected_or_transmitted_light(start, side, slab):
     changes = {
         "medium": {"sigma": start},
         "truth": {"sigma": 4, "particles": 2e5},
         "objective.detectors.0.position": side,
         "objective.target": "simulated",
-        "optimize": {"iterations": 20},
+        "optimize.unknowns": ["sigma"],
+        "optimize.iterations": 20,
     }
-    assert optimize(SLAB, changes).sigma.mean() == pytest.approx(4, rel=0.08)
+    assert optimize(slab, changes).sigma.mean() == pytest.approx(4, rel=0.08)
 
 
 @pytest.mark.parametrize("method", ["coupled", "potd", "pdto", "fvm"])
@@ -84,14 +92,14 @@ def test_a_density_from_any_start(method, start):
     assert result.absorption[4:12].mean() == pytest.approx(3, rel=0.05)
 
 
-def test_two_unknowns_that_each_keep_out_all_light():
-    changes = {"optimize": {"unknowns": ["sigma", "absorption"], "iterations": 20}}
-    result = optimize(SLAB, changes | {"medium": {"sigma": 30, "absorption": 30}})
+def test_two_unknowns_that_each_keep_out_all_light(slab):
+    changes = {"optimize.unknowns": ["sigma", "absorption"], "optimize.iterations": 20}
+    result = optimize(slab, changes | {"medium": {"sigma": 30, "absorption": 30}})
     assert result.readings.item() == pytest.approx(math.exp(-3), rel=0.05)
 
 
 @pytest.mark.parametrize("start", [0, 20])
-def test_readings_that_span_decades_are_all_fitted(start):
+def test_readings_that_span_decades_are_all_fitted(start, slab):
     depths = {0.125: 2, 0.375: 4, 0.875: 8}
     experiments = [
         {
@@ -103,7 +111,7 @@ def test_readings_that_span_decades_are_all_fitted(start):
     ]
     square = {"domain.bounds": [[0, 1]] * 2, "domain.cells": [4, 4], "medium.absorption": start}
     alone = {"initial": None, "objective": None, "experiments": experiments}
-    found = optimize(SLAB, square | alone).absorption.mean(axis=0)
+    found = optimize(slab, square | alone).absorption.mean(axis=0)
     np.testing.assert_allclose(found[[0, 1, 3]], [2, 4, 8], atol=0.01)
 
 
@@ -146,8 +154,8 @@ def test_a_bad_step_is_never_handed_back(monkeypatch, tmp_path, goal):
     with monkeypatch.context() as patch:
         fail_after(patch, 4, KeyboardInterrupt())
         with pytest.raises(rtegrad.Interrupted) as stop:
-            optimize(SLAB, changes, out=tmp_path)
-    resumed = optimize(SLAB, changes, resume=stop.value.result.folder)
+            optimize(DESCENT, changes, out=tmp_path)
+    resumed = optimize(DESCENT, changes, resume=stop.value.result.folder)
     assert "overshot" in resumed.warnings[0]
     for result in (stop.value.result, resumed):
         assert sign * result.objective <= (sign * result.objective_history).min() + 1e-12
@@ -156,7 +164,7 @@ def test_a_bad_step_is_never_handed_back(monkeypatch, tmp_path, goal):
 
 
 def fail_after(monkeypatch, iterations, error):
-    finished = job.Optimization._keep
+    finished = descent.Descent._keep
 
     def failing(self, search, evaluation):
         state = finished(self, search, evaluation)
@@ -164,7 +172,7 @@ def fail_after(monkeypatch, iterations, error):
             raise error
         return state
 
-    monkeypatch.setattr(job.Optimization, "_keep", failing)
+    monkeypatch.setattr(descent.Descent, "_keep", failing)
 
 
 def test_a_cluster_error_carries_the_last_iteration(monkeypatch):
@@ -201,14 +209,14 @@ def test_time_may_run_out_anywhere_and_the_run_resumes_to_the_same_bits(
 
 
 def test_the_final_fit_gives_its_warnings(monkeypatch):
-    final_fit = job.Optimization._final_fit
+    final_fit = descent.Descent._final_fit
 
     def doubted(*given):
         record, fit = final_fit(*given)
         return record, fit.warned("Few paths.")
 
-    monkeypatch.setattr(job.Optimization, "_final_fit", doubted)
-    assert optimize(SLAB, {"optimize.iterations": 1}).warnings == ["Few paths."]
+    monkeypatch.setattr(descent.Descent, "_final_fit", doubted)
+    assert optimize(DESCENT, {"optimize.iterations": 1}).warnings == ["Few paths."]
 
 
 @pytest.mark.parametrize(("last", "absorption"), [(0.06, 3.4), (0.5, 26)])

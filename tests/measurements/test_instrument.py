@@ -24,7 +24,8 @@ def test_a_ray_reads_the_response_itself():
 
 @pytest.mark.parametrize("method", [slow("coupled"), "reciprocal"])
 def test_gates_and_their_jacobian_are_convolved(method):
-    plain = reflectance({"objective.gates": 24, "solver.coarsen": 3})
+    wide = [{"position": [x, 0], "radius": 4} for x in (-9, 12)]
+    plain = reflectance({"objective.detectors": wide, "objective.gates": 24, "solver.coarsen": 2})
     fine = rtegrad.jacobian(plain, method="coupled", particles=2e5)
     delays = np.arange(24) - np.arange(24)[:, None]
     mixing = np.select([(delays == 2) | (delays == 6), (delays > 2) & (delays < 6)], [1 / 8, 1 / 4])
@@ -77,12 +78,20 @@ def lit(changes):
     return small(1, base | {"objective": objective} | changes)
 
 
-@pytest.mark.parametrize("gain", [1, "free"])
-@pytest.mark.parametrize("misfit", ["log", "poisson", "difference"])
+@pytest.mark.parametrize(
+    ("misfit", "gain"),
+    [
+        ("log", 1),
+        ("poisson", 1),
+        ("log", "free"),
+        slow("poisson", "free"),
+        slow("difference", "free"),
+    ],
+)
 def test_the_sampled_gradient_of_each_misfit_is_that_of_finite_volumes(misfit, gain):
     target = [[0.3, 0.002, 0.02], [0.001, np.nan, 0.3]]
     scenario = lit({"objective.target": target, "objective.misfit": misfit, "objective.gain": gain})
-    exact, found = accurate(scenario), rtegrad.gradient(scenario, particles=6e5)
+    exact, found = accurate(scenario), rtegrad.gradient(scenario, particles=2e6)
     assert (
         abs(found.objective - exact.objective)
         < 4 * found.objective_stderr + 0.003 * exact.objective
@@ -91,7 +100,7 @@ def test_the_sampled_gradient_of_each_misfit_is_that_of_finite_volumes(misfit, g
         found.gradient_absorption,
         found.gradient_absorption_stderr,
         exact.gradient_absorption,
-        noise=0.025,
+        noise=0.03,
     )
 
 

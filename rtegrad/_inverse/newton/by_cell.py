@@ -24,7 +24,11 @@ _FLOOR = 3.0  # of the typical value
 _WIDTH = 0.8  # of optimize.smoothing: the standard deviation of the prior's filter
 _QUIET = 0.1  # of the image's peak, below which the prior narrows no further
 _FOCUS = 0.4  # the power of the local mean square that the prior's width follows
-_LONGEST_STEP = 1.5
+_LONGEST_STEP, _SHORT_STEP = 1.5, 0.01
+_FEWEST_TO_SHOW_NOISE = (
+    16  # readings; fewer whose noise is not stated are taken to have next to none
+)
+_FIRST_NOISE = 1e-3  # relative, of data whose noise is not stated
 _INNER_STEPS = 4
 _JACOBIAN_ERROR = 0.03  # of a predicted change
 _READING_PATHS = 16  # for each of solver.particles, where they need no Jacobian
@@ -97,7 +101,11 @@ class CellFit(Fit):
         factor = float(state["factor"])
         if not factor:
             nominal = observations.residuals(pools, variances, 0.0, before).nominal
-            factor = 0.01 / math.sqrt(nominal.min(initial=math.inf) or 1) if len(nominal) else 1.0
+            factor = (
+                _FIRST_NOISE / math.sqrt(nominal.min(initial=math.inf) or 1)
+                if len(nominal)
+                else 1.0
+            )
         rows = observations.residuals(pools, variances, factor, before).only(
             np.asarray(jacobian.any(axis=1))
         )
@@ -112,9 +120,12 @@ class CellFit(Fit):
 
         visited, stderr = self._entries(state, entries, pools, variances)
         freedom = rows.freedom - solution.resolved
+        left = rows.whitened((rows.values - change[rows.used])[:, None], factor)[
+            :, 0
+        ] / rows.weights(factor)
         found_state = (
             state
-            | self.judged(rows, solution.left, factor, freedom)
+            | self.judged(rows, left, factor, freedom)
             | {
                 "levels": wanted,
                 "lit_levels": levels,
@@ -132,6 +143,7 @@ class CellFit(Fit):
         )
         moved = float(np.sum(rows.whitened(change[rows.used, None], factor) ** 2))
         settled = longest <= _LONGEST_STEP and moved < 2 * solution.resolved + 4
+        found_state["is_settled"] = np.array(settled or longest < _SHORT_STEP)
         is_noisy = np.median(rows.model) > _SMALL_MODEL_NOISE * factor**2 * np.median(rows.nominal)
         wants_more = paths < self.most_paths and (is_noisy or fewer < self._jacobian_paths)
         if wants_more and (settled or found_state["tries"] >= _MOST_AT_ONE_SIZE // 2):
@@ -249,6 +261,7 @@ class CellFit(Fit):
         """The likeliest levels if the rows are linear in the fields, and the noise's factor."""
         here, trial, count = self._means(levels), levels, len(self.unknowns)
         least = float(self.observations.is_declared)
+        shows_noise = rows.freedom >= _FEWEST_TO_SHOW_NOISE
         for number in range(_INNER_STEPS):
             values, slopes = self._values(trial)
             spreads = self._spreads(trial)
@@ -267,7 +280,8 @@ class CellFit(Fit):
             ]
             data_share = float(np.mean(factor**2 * rows.nominal * rows.weights(factor) ** 2))
             least_excess = max(1 - data_share * (1 - (least / factor) ** 2), 1e-4)
-            solution = prior.solve(rows, target, design, offsets, factor, least_excess)
+            excesses = (least_excess, math.inf) if shows_noise else (1.0, 1.0)
+            solution = prior.solve(rows, target, design, offsets, factor, excesses)
             wanted = _along_axes(solution.weights.reshape(levels.shape), self._filters) * spreads
             wanted[: len(solution.offsets)] += solution.offsets.reshape(
                 self._floors[: len(solution.offsets)].shape
@@ -275,7 +289,7 @@ class CellFit(Fit):
             trial = trial + (wanted - trial) * min(
                 _LONGEST_STEP / (np.abs(wanted - trial).max() or 1), 1
             )
-            if number + 1 < _INNER_STEPS:
+            if shows_noise and number + 1 < _INNER_STEPS:
                 unit = 1 / rows.weights(factor)
                 factor = (
                     self.noise_factor(rows, unit * math.sqrt(solution.excess), len(unit))

@@ -122,6 +122,7 @@ class TissueFit(Fit):
                 "levels": levels + step,
                 "lit_levels": levels,
                 "step": step,
+                "is_settled": np.array(settled.all()),
                 "radius": np.array(min(1.2 * radius, _LONGEST_STEP)),
                 "visited": mean,
                 "entries": mean * np.exp(change) if observations.logarithmic else mean + change,

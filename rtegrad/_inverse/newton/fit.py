@@ -70,6 +70,7 @@ class Fit(ABC):
             "iteration": np.array(0),
             "tries": np.array(0),  # with this sample
             "dark_steps": np.array(0),
+            "is_settled": np.array(False),
             "factor": np.array(float(self.observations.is_declared)),
             "verdict": np.array(""),
         }
@@ -117,15 +118,14 @@ class Fit(ABC):
         """How well a step's linearization fits, with the residuals `left`."""
         weights = rows.weights(factor)
         declared = np.sum((left * rows.weights(1.0)) ** 2) / max(freedom, 1)
-        distance = math.sqrt(np.sum((left * weights) ** 2) / np.sum(weights**2))
-        excess = factor * np.sqrt(np.median(rows.nominal))
+        beyond_the_model = np.sum((left**2 - rows.model) * weights**2) / np.sum(weights**2)
+        distance = math.sqrt(max(beyond_the_model, 0))
         if not self.observations.logarithmic:
-            size = math.sqrt(np.mean(self.observations.data**2)) or 1.0
-            distance, excess = distance / size, excess / size
+            distance /= math.sqrt(np.mean(self.observations.data**2)) or 1.0
         return {
             "factor": np.array(factor),
             "gains": rows.gains,
-            "quality": np.array([declared, min(distance, excess), len(rows.used)]),
+            "quality": np.array([declared, distance, len(rows.used)]),
         }
 
     def common_findings(self, state: State) -> Findings:
@@ -133,7 +133,7 @@ class Fit(ABC):
             return Findings(
                 warnings=[
                     "The medium was not found: no light arrives where it is measured, or too few "
-                    "paths to steer by. Check time.final and the units, start from a thinner "
+                    "paths to steer by. Check time.final and medium.speed, start from a thinner "
                     "medium, or raise solver.particles."
                 ]
             )
@@ -144,7 +144,7 @@ class Fit(ABC):
         }
         warnings = list(state.get("biases", np.zeros(0)).tolist())
         summary["chi_square"] = float(declared) if observations.is_declared else None
-        is_beyond_noise = not observations.is_declared or state["factor"] > 2
+        is_beyond_noise = not observations.is_declared or declared > 4
         if distance > _POOR_FIT and is_beyond_noise:
             warnings.append(
                 f"The fit is still {percent(distance)} away from the data. {self._remedy(state)}"

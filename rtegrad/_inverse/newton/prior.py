@@ -12,16 +12,14 @@ import numpy as np
 from rtegrad._inverse.newton.observations import Residuals
 from rtegrad._model.arrays import Array
 
-_SPREADS = np.geomspace(1e-4, 2.0, 90)  # of a level: the prior's standard deviations to try
-_OFFSET_SPREAD = 1.0
+_SPREADS = np.geomspace(1e-5, 100, 150)  # of a level: the prior's standard deviations to try
+_WIDEST, _OFFSET_SPREAD = 2.0, 1.0
 
 
 class Solution(NamedTuple):
     weights: Array  # of the prior's independent unit normals
     offsets: Array
-    left: Array  # residuals
     resolved: float  # the number of features that the data determine
-    spread: float
     excess: float  # the likeliest variance of the noise, over the one that was assumed
 
 
@@ -31,9 +29,12 @@ def solve(
     design: Array,
     offsets: Array,
     factor: float,
-    least_excess: float,
+    excesses: tuple[float, float],
 ) -> Solution:
-    """Fit `values` by design @ weights + offsets @ (a few numbers with a wide prior)."""
+    """Fit `values` by design @ weights + offsets @ (a few numbers with a wide prior).
+
+    `excesses` bounds the noise's variance, over the one that `factor` gives it.
+    """
     target, offsets = (
         rows.whitened(values[:, None], factor)[:, 0],
         rows.whitened(offsets * _OFFSET_SPREAD, factor),
@@ -53,22 +54,24 @@ def solve(
     parts = axes.T @ wanted
     rest = max(float(wanted @ wanted - parts @ parts), 0)
 
+    freedom = rows.freedom + 2  # where the data cannot tell noise from signal, signal wins
+
     def cost(spread: float) -> tuple[float, float]:
         """Of a prior of this spread, in units of the noise's excess, and the best excess."""
         variances = 1 + spread**2 * powers
         squares = float(np.sum(parts**2 / variances)) + rest
-        excess = max(squares / rows.freedom, least_excess)
-        return float(np.sum(np.log(variances))) + squares / excess + rows.freedom * math.log(
+        excess = float(np.clip(squares / freedom, *excesses))
+        return float(np.sum(np.log(variances))) + squares / excess + freedom * math.log(
             excess
         ), excess
 
-    spread = float(min(_SPREADS, key=lambda one: cost(one)[0]))
+    allowed = (one for one in _SPREADS if one**2 * cost(one)[1] <= _WIDEST**2)
+    spread = float(min(allowed, key=lambda one: cost(one)[0], default=_SPREADS[0]))
     gains = spread**2 / (1 + spread**2 * powers)
     weights = design.T @ (axes @ (gains * parts))
     unexplained = target - whole @ weights
     shifts = np.linalg.solve(
         offsets.T @ offsets + np.eye(offsets.shape[1]), offsets.T @ unexplained
     )
-    left = (unexplained - offsets @ shifts) / rows.weights(factor)
     resolved = float(np.sum(gains * powers)) + len(shifts)
-    return Solution(weights, shifts * _OFFSET_SPREAD, left, resolved, spread, cost(spread)[1])
+    return Solution(weights, shifts * _OFFSET_SPREAD, resolved, cost(spread)[1])
