@@ -23,7 +23,7 @@ from rtegrad._sampling.cluster import Cluster, own_client
 from rtegrad._sampling.tasks import assign, plan_tasks
 from rtegrad._studies import single
 
-JOB_SECONDS = 10  # for the rate
+JOB_SECONDS = 8  # for the rate
 CORE_SECONDS = 36_000  # of the job that is rehearsed
 WIDTHS = (10, 100, 1000)
 _SMALL_CHUNK = 4096

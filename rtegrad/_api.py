@@ -17,7 +17,7 @@ from rtegrad._input.spelling import keyword, shown
 from rtegrad._inverse.registry import GAUSS_NEWTON
 from rtegrad._jobs import Options, ScenarioLike, carry_out, located, with_options
 from rtegrad._methods.estimate import Request
-from rtegrad._methods.registry import METHODS
+from rtegrad._methods.registry import METHOD_NAMES
 from rtegrad._report.drawing import draw
 from rtegrad._results import checkpoint
 from rtegrad._results.folder import as_path, made_folder, read_result, unwritable, write_scenario
@@ -38,11 +38,11 @@ _OPTIONS_HELP = """
         sigma, absorption: The scattering and absorption coefficients, per unit of length, in place
             of the medium's. Each is a number, a formula, a function of the coordinates,
             {"file": path}, or an array shaped like the cells and indexed [ix, iy, iz].
-        method: The name of the method, such as "coupled", "reciprocal" or "fvm".
+        method: The name of the method, such as "coupled", "reciprocal" or "fvm"; or "auto".
         particles: The number of samples in a run, for each source.
         runs: The number of independent runs to average.
         seed: A whole number, 0 or more, that decides all random numbers.
-        tolerance: Sample until the relative standard error is below this.
+        tolerance: The relative error to reach: the standard error, or fvm's discretization error.
         max_seconds: Stop after this many seconds, and return the partial result.
         threads: How many threads to use; by default, one for each core.
         workers: In place of threads, start a Dask cluster of this many workers on this machine.
@@ -366,7 +366,7 @@ def _method_names(methods: Iterable[str] | None, options: Options) -> list[str] 
         return None
     words = methods.split(",") if isinstance(methods, str) else _listed(methods)
     try:
-        return list(dict.fromkeys(keyword(word, METHODS) for word in words))
+        return list(dict.fromkeys(keyword(word, METHOD_NAMES) for word in words))
     except InputError as error:
         raise InputError(f"methods: {error}") from None
 

@@ -17,7 +17,7 @@ from rtegrad._cli.signals import Stop
 from rtegrad._errors import ClusterError, InputError
 from rtegrad._export.formats import FORMATS
 from rtegrad._input.spelling import in_bytes
-from rtegrad._methods.registry import METHODS
+from rtegrad._methods.registry import METHOD_NAMES
 
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 _ALLOCATIONS_A_COLLECTION = 100_000  # at the default, collections take a fifth of the start-up
@@ -33,7 +33,9 @@ app = typer.Typer(
 )
 _SCENARIO = typer.Argument(metavar="SCENARIO", help="A YAML file, or a bundled scenario's name.")
 Source = Annotated[str, _SCENARIO]
-Methods = Annotated[str | None, typer.Option(metavar="A,B", help=f"Any of {', '.join(METHODS)}.")]
+Methods = Annotated[
+    str | None, typer.Option(metavar="A,B", help=f"Any of {', '.join(METHOD_NAMES)}.")
+]
 
 
 def _show_version(wanted: bool) -> None:

@@ -10,7 +10,7 @@ import typer
 
 from rtegrad._errors import InputError
 from rtegrad._input.spelling import parse_number
-from rtegrad._methods.registry import METHODS
+from rtegrad._methods.registry import METHOD_NAMES
 
 _SOLVER, _PLACE, _OUTPUT = "Solver", "Where to run", "Output"
 
@@ -23,12 +23,12 @@ _TEXT = str | None
 # Solver values stay text here, so that they are read exactly as in a scenario file.
 _solver = functools.partial(_option, _TEXT, _SOLVER)
 SCENARIO_OPTIONS = {
-    "method": _solver("--method", "NAME", f"One of {', '.join(METHODS)}."),
+    "method": _solver("--method", "NAME", f"One of {', '.join(METHOD_NAMES)}."),
     "particles": _solver("--particles", "N", "Samples for a run, such as 1e6."),
     "runs": _solver("--runs", "N", "Independent runs to average."),
     "seed": _solver("--seed", "N", "The seed of the random numbers."),
     "tolerance": _solver(
-        "--tolerance", "X", "Sample until the relative standard error is below this."
+        "--tolerance", "X", "The relative error to reach: noise, or fvm's discretization error."
     ),
     "max_seconds": _solver("--max-seconds", "S", "Stop after this long, and keep the result."),
     "settings": _option(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from rtegrad._methods.estimate import Estimate, Request, percent
 from rtegrad._methods.forward_model import ForwardModel
+from rtegrad._methods.fvm.refinement import MOST_SECONDS
 from rtegrad._methods.fvm.scheme import modelled_seconds
 from rtegrad._methods.particles.estimator import modelled_path_seconds
 from rtegrad._model.arrays import Array, norm
@@ -17,7 +18,7 @@ _ORDER = 5
 _REFINEMENTS = (1, 2, 4, 8, 16)
 _GOOD_ENOUGH = 0.001
 _TOO_POOR = 0.02  # past this, Monte Carlo gets a try
-_MODELLED_SECONDS = 25.0
+_MODELLED_SECONDS = 25.0  # of sampling
 _MOST_BYTES = 1.5e9
 
 
@@ -75,7 +76,7 @@ def _by_refinement(model: ForwardModel, request: Request) -> Reference | None:
         finer = replace(model, problem=problem).using(method="fvm", fvm=scheme)
         if (
             finer.refusal(request.gradient) is None
-            and modelled_seconds(problem, scheme, request.gradient) < _MODELLED_SECONDS
+            and modelled_seconds(problem, scheme, request.gradient) < MOST_SECONDS
             and finer.memory(request.gradient, 1) < _MOST_BYTES
         ):
             affordable.append(finer)

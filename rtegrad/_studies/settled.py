@@ -77,7 +77,7 @@ def checked(
 def _choose(scenario: Scenario, request: Request) -> State:
     solver, optimizer = scenario._solver, scenario._search.method
     tolerance = solver.tolerance or DEFAULT_TOLERANCE
-    model = forward_model(scenario).using(tolerance=tolerance, max_seconds=None)
+    model = forward_model(scenario).using(tolerance=tolerance)
     if solver.method == "fvm":
         return _by_refinement(model, request, np.inf) or {}
     from rtegrad._methods.auto import particles
@@ -105,7 +105,9 @@ def _by_refinement(model: ForwardModel, request: Request, most_seconds: float) -
     fits = any(one.comparison for one in problem.experiments)
     solver = replace(solver, tolerance=solver.tolerance * (_FIT_SHARE if fits else 1))
     refinement = Refinement(problem, solver, replace(request, gradient=not fits))
-    found = refinement.run_while(lambda to_come: to_come <= _EXACT_WORTH * most_seconds)
+    found = refinement.run_while(
+        lambda to_come: to_come <= _EXACT_WORTH * most_seconds, refinement.allowed_seconds
+    )
     if found is None or (np.isfinite(most_seconds) and not found.converged):
         return None
     problem, scheme = refinement.plain_scheme()

@@ -47,7 +47,7 @@ def test_one_number_goes_to_particles_with_their_own_bits():
 
 
 def test_it_falls_back_where_refinement_does_not_converge(monkeypatch):
-    monkeypatch.setattr(refinement, "MOST_SECONDS", 0.05)
+    monkeypatch.setattr(refinement, "_MOST_REFINE", 4)
     monkeypatch.setattr(auto, "_LEAST_SECONDS", 100)  # so that fvm goes on to its own limit
     result = rtegrad.gradient(small(1, SPIKE), method="auto", tolerance=0.02)
     assert result.method == "coupled" and "did not converge" in reason(result)
@@ -94,3 +94,8 @@ def test_a_study_of_sizes_says_what_stands_in():
 def test_vjp_names_the_method():
     result = rtegrad.vjp("inverse_1d", range(80), method="auto")
     assert result.method == "fvm" and result.discretization_error < 0.01
+
+
+def test_compare_gives_it_a_row():
+    row = rtegrad.compare(small(1), ["auto"]).methods["auto"]
+    assert row["method"] == "fvm" and row["error"] < row["discretization_error"] < 0.01

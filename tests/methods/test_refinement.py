@@ -50,11 +50,33 @@ def test_the_estimate_covers_the_error_on_the_papers_problems(name):
 def test_rough_problems_do_not_converge_falsely(case):
     scenario = small(1, ROUGH[case])
     result = rtegrad.gradient(scenario, **FVM)
-    sampled = rtegrad.gradient(scenario, method="coupled", tolerance=0.008)
+    sampled = rtegrad.gradient(scenario, method="coupled", tolerance=0.012)
     allowed = result.discretization_error + 2 * sampled.relative_stderr
     assert result.converged and distance(result.gradient, sampled.gradient) < allowed
     assert distance(result.gradient, accurate(scenario, refine=40).gradient) < 0.01
     assert distance(accurate(scenario, refine=1).gradient, sampled.gradient) > allowed
+
+
+def test_a_time_too_short_to_cross_a_cell_does_not_converge_falsely():
+    changes = {
+        "domain.cells": 9,
+        "time": {"final": 0.05, "step": 0.05},
+        "medium": {"sigma": "8*(abs(x - 0.667) > 0.2)", "anisotropy": 0.9},
+        "objective": {"kind": "phase_space", "target": 0, "velocity_bins": 4},
+    }
+    scenario = small(1, changes)
+    schemes = ({"solver.fvm": {"order": 5, "refine": n, "velocities": 8}} for n in (64, 4, 8))
+    exact, *stalled = (
+        rtegrad.gradient(rtegrad.load(scenario, one), method="fvm").gradient for one in schemes
+    )
+    assert distance(*stalled) < 0.003 and distance(stalled[1], exact) > 0.012
+    result = rtegrad.gradient(scenario, **FVM)
+    assert result.converged and distance(result.gradient, exact) < 0.01
+
+
+def test_an_edge_in_a_directed_weight_gets_cells_and_not_directions():
+    result = rtegrad.gradient(small(1, {"objective.weight": "(x > 0.2389) * (1 + vx)"}), **FVM)
+    assert result.converged and int(re.search(r"(\d+) velocities", result.notes[-1])[1]) <= 128
 
 
 @pytest.mark.parametrize("dimension", [2, slow(3)])

@@ -84,7 +84,8 @@ def _by_refinement(model: ForwardModel, request: Request) -> tuple[Estimate | No
     def by_particles() -> float:
         from rtegrad._methods.auto.particles import coupled_seconds
 
-        return coupled_seconds(model, request)
+        seconds = coupled_seconds(model, request)
+        return refinement.allowed_seconds if seconds is None else seconds
 
     def worthwhile(to_come: float) -> bool:
         seconds = refinement.spent + to_come

@@ -24,7 +24,8 @@ _LEAST_TOLERANCE = 0.01  # that the biases of reciprocal leave within reach
 # coupled's time grows as a channel's share of the light falls, and reciprocal's hardly does. They
 # take as long at these shares, for readings and for derivatives, in steady light.
 _EVEN_SHARES = (0.003, 0.03)
-_PULSE_COST = 3.0  # of reciprocal
+_PULSE_COST = 3.0  # of reciprocal's fields
+_EVEN_SHARE_OF_GATES = 0.01  # whose readings need no fields
 
 
 def sample_seconds(problem: Problem, solver: Solver, request: Request) -> float:
@@ -36,8 +37,8 @@ def sample_seconds(problem: Problem, solver: Solver, request: Request) -> float:
     return sum(one.path_seconds * one.gradient_cost for one in each)
 
 
-def coupled_seconds(model: ForwardModel, request: Request) -> float:
-    """The modelled cost of reaching the tolerance. Infinite where the trial cannot tell."""
+def coupled_seconds(model: ForwardModel, request: Request) -> float | None:
+    """The modelled cost of reaching the tolerance. None where the trial cannot tell."""
     problem, tolerance = model.problem, model.solver.tolerance
     assert tolerance is not None
     each = sample_seconds(problem, model.solver, request)
@@ -45,8 +46,10 @@ def coupled_seconds(model: ForwardModel, request: Request) -> float:
     count = _SAMPLES_AN_ENTRY * max(entries, problem.grid.size * request.gradient, 128)
     count = min(count, int(_TRIAL_SECONDS * len(problem.experiments) / each))
     found = _trial(model, request, count)
+    if found.doubtful or not all(array.stands_out for array in found.judged):
+        return None
     error = max(array.relative_error for array in found.judged)
-    return math.inf if found.doubtful else found.samples * each * (error / (0.85 * tolerance)) ** 2
+    return found.samples * each * (error / (0.85 * tolerance)) ** 2
 
 
 def sooner(model: ForwardModel, request: Request) -> tuple[str, str]:
@@ -67,7 +70,7 @@ def sooner(model: ForwardModel, request: Request) -> tuple[str, str]:
         if share > _even_share(problem, derives):
             return "coupled", f"{words}, which is enough without steering"
         gain = f"{words}, and it steers paths there"
-    if (fault := _usual_fault(model, request)) is not None:
+    if (derives or problem.is_steady) and (fault := _usual_fault(model, request)) is not None:
         return "coupled", f"reciprocal may be biased by over 3%, as {fault}"
     return "reciprocal", f"{gain}. Its biases, of 1 to 3%, come on top of the tolerance"
 
@@ -111,7 +114,9 @@ def _detected_share(model: ForwardModel, request: Request) -> tuple[float, str]:
 
 
 def _even_share(problem: Problem, derives: bool) -> float:
-    """reciprocal sends as many paths from each detector as from each source."""
+    """For fields, reciprocal sends as many paths from each detector as from each source."""
+    if not (derives or problem.is_steady):
+        return _EVEN_SHARE_OF_GATES
     detectors = {
         detectors.identity(number)
         for one in problem.experiments

@@ -33,6 +33,8 @@ from rtegrad._sampling.machine import memory_available
 MOST_SECONDS = 120.0  # of modelled cost, unless max_seconds allows more
 _MEMORY_SHARE = 0.7
 _MOST_REFINE = 256
+# Until light crosses this many cells, the error may turn round, and then seems not to change.
+_FEWEST_CROSSED = 4
 _ALIKE = 0.1  # fewer directions that differ by no more than this may stand in for the probes
 # What the check of a source cannot see, and how much more than its share a missed part may matter.
 _MISSED_UNSEEN, _MISSED_EFFECT = 1e-3, 2.0
@@ -79,16 +81,25 @@ class Refinement:
         return self.stage is not None and self.stage.error <= self._tolerance
 
     def run(self) -> Estimate:
-        found = self.run_while(lambda _: True)
+        found = self.run_while(lambda _: True, self.allowed_seconds)
         assert found is not None
         return found
 
-    def run_while(self, worthwhile: Callable[[float], bool]) -> Estimate | None:
+    @property
+    def allowed_seconds(self) -> float:
+        """Of modelled cost, where nothing else limits it."""
+        return max(MOST_SECONDS, self._max_seconds or 0)
+
+    def run_while(
+        self, worthwhile: Callable[[float], bool], most_seconds: float = math.inf
+    ) -> Estimate | None:
         """`worthwhile` hears the least modelled cost still to come. None if it refuses that."""
         try:
             while not self.converged:
                 refine, level = self._next()
-                if self.stage is not None and (obstacle := self._obstacle(refine, level)):
+                if self.stage is not None and (
+                    obstacle := self._obstacle(refine, level, most_seconds)
+                ):
                     return self._unconverged(obstacle)
                 if not worthwhile(self._least_to_come(refine, level)):
                     return None
@@ -118,7 +129,10 @@ class Refinement:
             return 1, 1
         turns = stage.of_directions >= stage.of_cells or stage.refine not in self._cell_changes
         if stage.missed.share > _ALIKE or stage.of_missed > stage.of_cells + stage.of_directions:
-            turns = stage.missed.uses_velocity and stage.level <= 1 + stage.refine
+            before = max(one.share for one in self._solved[Trial(stage.refine, stage.level - 1)][1])
+            matters = not math.isclose(before, stage.missed.share, rel_tol=0.05)
+            is_due = 2**stage.level <= stage.refine  # both sets may have missed the same
+            turns = stage.missed.uses_velocity and (matters or is_due)
         return (stage.refine, stage.level + 1) if turns else (2 * stage.refine, stage.level)
 
     def _missing(self, refine: int, level: int) -> list[Trial]:
@@ -126,7 +140,7 @@ class Refinement:
         trials = self._trials.of_stage(refine, level, level - 1) - self._solved.keys()
         return sorted((one for one in trials if not (probed and one.short_steps)), key=repr)
 
-    def _obstacle(self, refine: int, level: int) -> str | None:
+    def _obstacle(self, refine: int, level: int, most_seconds: float) -> str | None:
         if level == len(self._trials.velocities):
             return "more directions do not settle it, as happens with rays or a result of zero"
         if refine > _MOST_REFINE:
@@ -136,7 +150,7 @@ class Refinement:
         if needed > _MEMORY_SHARE * memory_available():
             return "a finer scheme would not fit in memory"
         seconds = self.spent + sum(map(self._seconds, trials))
-        if seconds > max(MOST_SECONDS, self._max_seconds or 0):
+        if seconds > most_seconds:
             return f"a finer scheme would take about {seconds:,.0f} s, which max_seconds can allow"
         return None
 
@@ -170,7 +184,10 @@ class Refinement:
         stepped = weighted_sum([main, short, base], [1, 1, -1])
         best = weighted_sum([stepped, short, *halved], [1, -len(halved), *[1] * len(halved)])
         refined = self._cell_changes[refine] = changes(stepped, best, grid)
-        of_cells = _error_left(refined, self._cell_changes.get(refine // 2))
+        of_cells = _error_left(refined, earlier := self._cell_changes.get(refine // 2))
+        widths = [h for h, count in zip(grid.spacing, grid.cells, strict=True) if count > 1]
+        if 2 * refine * self._problem.path_length < _FEWEST_CROSSED * max(widths, default=0):
+            of_cells = max(of_cells, max((one.size for one in earlier or ()), default=math.inf))
         of_step = max(one.size for one in changes(main, stepped, grid))
         return Stage(refine, level, best, math.hypot(of_cells, of_step), of_directions, missed)
 

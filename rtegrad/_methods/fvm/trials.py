@@ -47,7 +47,8 @@ class Trials:
     def probes(self, refine: int, level: int) -> list[Trial]:
         """A scheme, the same with shorter steps, and that with each axis halved in turn."""
         halved = [Trial(refine, level, True, axis) for axis in range(self.dimension)]
-        return [Trial(refine, level), Trial(refine, level, True), *halved]
+        # With several axes, the effect of the shorter steps must be known, to be counted only once.
+        return [Trial(refine, level), Trial(refine, level, self.dimension > 1), *halved]
 
     def of_stage(self, refine: int, level: int, probed_level: int) -> set[Trial]:
         return {Trial(refine, level), Trial(refine, level - 1), *self.probes(refine, probed_level)}
