@@ -19,6 +19,7 @@ from typing import Any
 import llvmlite
 import numba
 from numba.core import caching, serialize
+from numba.core.runtime import rtsys
 
 _TOOLS = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__)
 _CHECKSUM_BYTES = 4
@@ -39,22 +40,29 @@ class KernelCache(caching.FunctionCache):
         self._digest = digest
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        path = self._path(signature, context.codegen())
+        # Numba's own cache refreshes the context here, which imports all that compiling needs, and
+        # SciPy. Machine code needs only the runtime's symbols.
+        rtsys.initialize(context)
         with contextlib.suppress(Exception):
-            content = path.read_bytes()
-            checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-            if checksum == _checksum(path, payload):
-                stored, compiled = pickle.loads(payload)
-                if stored == signature:  # two types may print alike
-                    return self._impl.rebuild(context, compiled)
+            stored, compiled = _read(self._path(signature, context.codegen()))
+            if stored == signature:  # two types may print alike
+                return self._impl.rebuild(context, compiled)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        if not self._impl.check_cachable(compiled):
-            return
-        path = self._path(signature, compiled.codegen)
-        payload = serialize.dumps((signature, self._impl.reduce(compiled)))
+        if self._impl.check_cachable(compiled):
+            payload = serialize.dumps((signature, self._impl.reduce(compiled)))
+            self._write(self._path(signature, compiled.codegen), payload)
+
+    def table(self, name: str, make: Callable[[], Any]) -> Any:
+        """A table of the kernel's that is dear to make. `name` says all that it depends on."""
+        path = Path(self.cache_path, f"{self._py_func.__name__}-{self._digest}-{name}.nbc")
+        with contextlib.suppress(Exception):
+            return _read(path)
+        self._write(path, pickle.dumps(table := make()))
+        return table
+
+    def _write(self, path: Path, payload: bytes) -> None:
         temporary = path.with_name(f"{path.name}.{uuid.uuid4().hex[:12]}")
         with contextlib.suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -79,6 +87,14 @@ class KernelCache(caching.FunctionCache):
                 unused = time.time() - max(status.st_atime, status.st_mtime)
                 if self._digest not in path.name or unused > _UNUSED_SECONDS:
                     path.unlink()
+
+
+def _read(path: Path) -> Any:
+    content = path.read_bytes()
+    checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+    if checksum != _checksum(path, payload):
+        raise ValueError(f"{path} is damaged")
+    return pickle.loads(payload)
 
 
 def _checksum(path: Path, payload: bytes) -> bytes:

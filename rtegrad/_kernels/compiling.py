@@ -32,6 +32,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return compiled
 
 
+def cached_table(owner: Any, name: str, make: Callable[[], Any]) -> Any:
+    """A table for the kernel `owner`, kept on disk beside it where that is possible."""
+    return owner._cache.table(name, make) if isinstance(owner._cache, KernelCache) else make()
+
+
 def called(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call."""
     return numba.njit(**_WRAPPERLESS, **_OPTIONS)(function)

@@ -2,6 +2,8 @@
 
 import os
 import resource
+import subprocess
+import sys
 from pathlib import Path
 
 import numba
@@ -97,3 +99,26 @@ def test_the_digest_covers_sub_packages(tmp_path):
     before = source_digest(tmp_path)
     helper.write_text("SIZE = 2")
     assert source_digest(tmp_path) != before
+
+
+def test_a_table_is_made_once_and_again_if_it_is_damaged(entries):
+    made = []
+
+    def table(name="one"):
+        return compiling.cached_table(compiling.kernel(last), name, lambda: made.append(1) or name)
+
+    assert [table(), table(), len(made)] == ["one", "one", 1]
+    (path,) = entries()
+    path.write_bytes(path.read_bytes().replace(b"one", b"two"))
+    assert [table(), table("other"), len(made)] == ["one", "other", 3]
+
+
+def test_a_warm_run_imports_neither_the_compiler_nor_scipys_large_parts():
+    code = """
+import sys, rtegrad
+rtegrad.gradient("control_1d", method="coupled", particles=1e5)
+print([name for name in ("numba.np.arraymath", "scipy.linalg", "scipy.stats", "scipy.ndimage")
+    if name in sys.modules])
+"""
+    runs = (subprocess.check_output([sys.executable, "-c", code], text=True) for _ in range(2))
+    assert any(output == "[]\n" for output in runs)  # the first may have to compile

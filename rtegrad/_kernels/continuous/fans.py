@@ -9,8 +9,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
-from rtegrad._kernels.compiling import inlined, kernel
+from rtegrad._kernels.compiling import cached_table, inlined, kernel
 from rtegrad._kernels.continuous.flight import fly
 from rtegrad._kernels.continuous.observers import UNSEEN
 from rtegrad._kernels.continuous.state import COLLIDED, FLYING, Paths, record, starting
@@ -62,7 +63,13 @@ class Samples(NamedTuple):
 
 @functools.cache
 def sobol_points(dimension: int) -> Array:
-    """Integers of 32 bits. The first coordinates are the most even, and go where that pays."""
+    """Kept on disk, since SciPy's statistics take longer to import than a short run."""
+    name = f"sobol{dimension}-scipy{scipy.__version__}-numpy{np.__version__}"
+    return cached_table(trace_fans, name, lambda: _sobol_integers(dimension)).view(_POINT).ravel()
+
+
+def _sobol_integers(dimension: int) -> Array:
+    """Of 32 bits. The first coordinates are the most even, and go where that pays."""
     from scipy.stats import qmc
 
     numbers = np.arange(_POINT.itemsize // 8, dtype=np.uint64)
@@ -70,8 +77,7 @@ def sobol_points(dimension: int) -> Array:
     ranked = [start[0], *sides[:, :2, 0].T.flat, *start[1 : 1 + dimension], *rotations[::FAN]]
     ranked = list(dict.fromkeys([*ranked, *sides[:, : max(dimension, 2)].T.flat, *numbers]))
     points = qmc.Sobol(len(ranked), bits=32, rng=np.random.default_rng(0)).random(_POINTS)
-    integers = np.ascontiguousarray(points[:, np.argsort(ranked)] * 2.0**32, dtype=np.uint64)
-    return integers.view(_POINT).ravel()
+    return np.ascontiguousarray(points[:, np.argsort(ranked)] * 2.0**32, dtype=np.uint64)
 
 
 def new_collisions() -> Array:
