@@ -158,7 +158,7 @@ class Fitting(Search):
         arrays |= results.solution_arrays(problem, Estimate(solutions, None, None))
         summary |= findings.summary | results.objective_entries(objective)
         summary |= {"samples": int(search["paths"]), "notes": self._notes(fit)}
-        summary["converged"] = fields is not None and not warnings and "within" in reason
+        summary["converged"] = fields is not None and findings.fits and "within" in reason
         summary["warnings"] = [*warnings, *findings.warnings]
         arrays |= data_arrays(problem, values)
         return self._assembled(fit.fields(search["levels"]), arrays, summary, findings.errors)

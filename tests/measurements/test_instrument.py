@@ -32,7 +32,7 @@ def test_gates_and_their_jacobian_are_convolved(method):
     mixing = mixing.reshape(24, 6, 4).sum(axis=2)
     changes = {"objective.gates": 6, "objective.response": [[0.1, 5], [0.3, 5]]}
     found = rtegrad.jacobian(rtegrad.load(plain, changes), method=method, particles=2e5, seed=1)
-    errors = np.hypot(found.readings_stderr, fine.readings_stderr @ mixing)
+    errors = np.hypot(found.readings_stderr, np.sqrt(fine.readings_stderr**2 @ mixing))
     assert_field_agrees(found.readings, errors, fine.readings @ mixing, 0.015, 0.025)
     sums = fine.jacobian_absorption.sum(axis=(2, 3)) @ mixing
     assert np.linalg.norm(

@@ -72,13 +72,13 @@ def channel_lengths(problem: Problem) -> Array:
     return np.concatenate(lengths)
 
 
-def is_diffuse(model: ForwardModel) -> bool:
-    """Whether `reciprocal` gives good Jacobians here."""
+def is_diffuse(model: ForwardModel, least_depth: float = _DIFFUSE) -> bool:
+    """Whether `reciprocal` applies, and the median channel is as many transport paths long."""
     problem = model.problem
     if not has_jacobians(model) or model.using(method="reciprocal").refusal(False):
         return False
     depth = np.median(channel_lengths(problem)) * problem.medium.mean.reduced_sigma
-    return bool(depth >= _DIFFUSE)
+    return bool(depth >= least_depth)
 
 
 def reads_by_products(model: ForwardModel) -> bool:

@@ -6,12 +6,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rtegrad._inverse.newton.observations import Observations, Residuals
+from rtegrad._inverse.newton.observations import Observations
+from rtegrad._inverse.newton.residuals import Residuals
 from rtegrad._inverse.problem import InverseProblem, State
 from rtegrad._methods.estimate import Request, percent
 from rtegrad._model.arrays import Array
 from rtegrad._sampling import purposes
 
+MOST_AT_ONE_SIZE = 8  # iterations
+UNSETTLED: State = {"verdict": np.array("its steps did not settle")}
 _FEWEST_PATHS = 2000
 _GROWTH = 4
 _STREAMS = 64  # of an iteration
@@ -27,6 +30,7 @@ class Findings:
     summary: dict[str, object] = field(default_factory=dict)
     errors: dict[str, Array] = field(default_factory=dict)  # of each unknown, by tissue
     warnings: list[str] = field(default_factory=list)
+    fits: bool = False  # the data, more or less
 
 
 class Fit(ABC):
@@ -80,8 +84,13 @@ class Fit(ABC):
             request, stream=(purposes.ITERATION, int(state["iteration"]) * _STREAMS + number)
         )
 
-    def grown(self, paths: Array) -> Array:
-        return np.minimum(paths * _GROWTH, self.most_paths)
+    def grown(self, state: State) -> State:
+        paths = np.minimum(state["paths"] * _GROWTH, self.most_paths)
+        return state | {"paths": paths, "tries": np.array(0)}
+
+    def grown_if_due(self, state: State, settled: bool) -> State | None:
+        is_due = settled or state["tries"] >= MOST_AT_ONE_SIZE // 2
+        return self.grown(state) if is_due and state["paths"] < self.most_paths else None
 
     def in_the_dark(self, state: State, entries: Array, thinner: Array) -> State:
         """The state to go on from where too few readings are known to step by."""
@@ -98,7 +107,7 @@ class Fit(ABC):
         levels = state["levels"] if self.has_baseline else thinner
         if "lit_levels" in state:
             levels = (state["levels"] + state["lit_levels"]) / 2
-        return state | found | {"levels": levels, "paths": self.grown(state["paths"])}
+        return self.grown(state) | found | {"levels": levels}
 
     def noise_factor(self, rows: Residuals, left: Array, freedom: float) -> float:
         """The factor on the data's nominal noise at which the residuals `left` are as expected."""
@@ -124,7 +133,6 @@ class Fit(ABC):
             distance /= math.sqrt(np.mean(self.observations.data**2)) or 1.0
         return {
             "factor": np.array(factor),
-            "gains": rows.gains,
             "quality": np.array([declared, distance, len(rows.used)]),
         }
 
@@ -145,7 +153,7 @@ class Fit(ABC):
         warnings = list(state.get("biases", np.zeros(0)).tolist())
         summary["chi_square"] = float(declared) if observations.is_declared else None
         is_beyond_noise = not observations.is_declared or declared > 4
-        if distance > _POOR_FIT and is_beyond_noise:
+        if is_poor := bool(distance > _POOR_FIT and is_beyond_noise):
             warnings.append(
                 f"The fit is still {percent(distance)} away from the data. {self._remedy(state)}"
             )
@@ -159,7 +167,7 @@ class Fit(ABC):
                 f"Only {int(used)} of {observations.row_count} readings were fitted, as the "
                 "model's others are too faint or too noisy. Raise solver.particles to use more."
             )
-        return Findings(summary, warnings=warnings)
+        return Findings(summary, warnings=warnings, fits=not is_poor)
 
     def _remedy(self, state: State) -> str:
         fields, search = self.fields(state["levels"]), self.inverse.search

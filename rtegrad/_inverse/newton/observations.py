@@ -5,57 +5,20 @@ gates are pooled. Fields are compared as they are. A complex reading has two res
 amplitude and its phase.
 """
 
-import math
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from rtegrad._inverse.newton.applicability import reads_detectors
+from rtegrad._inverse.newton.entries import Entries
+from rtegrad._inverse.newton.residuals import Residuals
 from rtegrad._model.arrays import Array
-from rtegrad._model.problem import Experiment, Problem
+from rtegrad._model.problem import Problem
 
 _NOISIEST_MODEL = 0.35  # of a reading, beyond which its logarithm says little
 _CUSHION = 4.0  # standard deviations, added to both sides so that noisy data have a logarithm
+_GAIN_STEPS = 4
 _PLAUSIBLE = 3.0  # standard deviations
-
-
-@dataclass(frozen=True, eq=False)
-class Residuals:
-    """Data less model, in the rows that can be used."""
-
-    used: Array
-    values: Array
-    nominal: Array  # the data's variance, which an unknown factor may still multiply
-    model: Array  # the variance of the model's own noise
-    channels: Array  # those whose gain each row bears, or -1
-    gains: Array  # of all pools
-
-    def weights(self, factor: float) -> Array:
-        """1 over each row's standard deviation, if the data's noise is `factor` times nominal."""
-        variances = factor**2 * self.nominal + self.model
-        return np.maximum(variances, 1e-24 * variances.max(initial=0) + 1e-280) ** -0.5
-
-    def whitened(self, columns: Array, factor: float) -> Array:
-        """Columns of rows in units of their noise, without what the free gains explain."""
-        weights = self.weights(factor)
-        columns = columns * weights[:, None]
-        if not (rows := np.flatnonzero(self.channels >= 0)).size:
-            return columns
-        own = self.channels[rows]
-        unit = weights[rows] / np.sqrt(np.bincount(own, weights[rows] ** 2))[own]
-        basis = sparse.csr_array((unit, (rows, own)), shape=(len(weights), own.max() + 1))
-        return columns - basis @ (basis.T @ columns)
-
-    def only(self, kept: Array) -> "Residuals":
-        """`kept` has an entry for every row, used or not."""
-        rows = (self.used, self.values, self.nominal, self.model, self.channels)
-        used, values, nominal, model, channels = (one[kept[self.used]] for one in rows)
-        return Residuals(used, values, nominal, model, channels, self.gains)
-
-    @property
-    def freedom(self) -> int:
-        return len(self.values) - len(np.unique(self.channels[self.channels >= 0]))
 
 
 class Observations:
@@ -71,7 +34,7 @@ class Observations:
         self.logarithmic = reads_detectors(problem)
         self.paired = self.logarithmic and bool(problem.frequencies)
         parts = [
-            _Entries(one, simulated.get(n), noise, pools, self.paired)
+            Entries(one, simulated.get(n), noise, pools, self.paired)
             for n, one in enumerate(problem.experiments)
         ]
         self.starts = np.cumsum([0, *(one.pools.size for one in parts)])
@@ -134,6 +97,10 @@ class Observations:
             np.concatenate([values.real, values.imag[self._has_phase]]) if self.paired else values
         )
 
+    def on_rows(self, values: Array) -> Array:
+        """Each pool's value, for each of its rows."""
+        return np.concatenate([values, values[self._has_phase]])
+
     def pools(self, rows: Array) -> Array:
         if not self.paired:
             return rows
@@ -148,7 +115,21 @@ class Observations:
         return self.rows(((replicates - mean) / unit).T)
 
     def variances(self, replicates: Array) -> Array:
-        return variances_to_weigh_by(self.deviations(replicates))
+        return self.variances_of(self.deviations(replicates))
+
+    def variances_of(self, deviations: Array) -> Array:
+        """Of each row's mean, without the noise that a free gain takes up.
+
+        They are raised so that their inverses, the weights, have no bias.
+        """
+        count, squares = deviations.shape[1], np.sum(deviations**2, axis=1)
+        if (rows := np.flatnonzero((self._channels >= 0) & (squares[: len(self)] > 0))).size:
+            channels, weights = self._channels[rows], 1 / squares[rows]
+            totals = np.bincount(channels, weights)[channels]
+            common = [np.bincount(channels, weights * one)[channels] for one in deviations[rows].T]
+            own = np.sum((deviations[rows] - np.transpose(common) / totals[:, None]) ** 2, axis=1)
+            squares[rows] = np.minimum(own + 1 / totals / 4, squares[rows])
+        return squares / max(count * (count - 3), 1)
 
     def residuals(self, model: Array, variances: Array, factor: float, before: Array) -> Residuals:
         """`model` has the pools, and `variances` those of their rows.
@@ -157,59 +138,39 @@ class Observations:
         """
         if not self.logarithmic:
             nominal = self._absolute + self._relative * self.data**2
-            used = np.flatnonzero(
-                nominal + variances > 0 if (nominal + variances).any() else model == model
+            rows = Residuals(
+                np.arange(len(self)), self.data - model, nominal, variances, self._channels
             )
-            values = (self.data - model)[used]
-            return Residuals(
-                used,
-                values,
-                nominal[used],
-                variances[used],
-                self._channels[used],
-                np.ones(len(self)),
-            )
+            return rows.only(nominal + variances > 0) if (nominal + variances).any() else rows
         own = variances[: len(self)]
         has_baseline = self.baseline != 0
         usable = (own < _NOISIEST_MODEL**2) & ((model != 0) if self.paired else (model > 0))
         usable &= ~has_baseline | (before != 0)
         units = np.where(has_baseline & usable, self.baseline / np.where(before == 0, 1, before), 1)
         model = np.where(usable, model, 1) * units
-        channels, gains = self._channels.clip(0), np.ones(len(self))
-        free = usable & (self._channels >= 0)
-        for attempt in range(4 if free.any() else 1):
-            if attempt == 0 and free.any():
-                top, bottom = (
-                    np.bincount(channels, np.abs(one) * free)[channels]
-                    for one in (self.data, model)
-                )
-                gains = np.where(
-                    (self._channels >= 0) & (top > 0), top / np.where(top > 0, bottom, 1), 1
-                )
-            values, nominal, lit = self._logarithms(model * gains, np.abs(units), factor)
-            weights = (free & lit) / (factor**2 * nominal + own + 1e-280)
-            if attempt < 3 and free.any():
-                total = np.bincount(channels, weights)[channels]
-                shifts = np.bincount(channels, weights * values.real)[channels] / np.where(
-                    total > 0, total, 1
-                )
-                gains = gains * np.exp(shifts * (self._channels >= 0))
+        values, nominal, lit = self._logarithms(model, np.abs(units), factor)
+        if (free := usable & (self._channels >= 0)).any():
+            model = model * self._by_channel(np.abs(self.data) * free, np.abs(model) * free, 1.0)
+            for _ in range(_GAIN_STEPS):
+                values, nominal, lit = self._logarithms(model, np.abs(units), factor)
+                weights = (free & lit) / (factor**2 * nominal + own + 1e-280)
+                model = model * np.exp(self._by_channel(weights * values.real, weights, 0.0))
         # A logarithm's noise lowers it, and weights from the same noise favour high readings.
         share = own / (factor**2 * nominal + own + 1e-280)
         values = values + (0 if self.paired else own * (share - 0.5))
 
-        def both(pools: Array, phases: Array | int) -> Array:
-            return np.concatenate([pools, np.broadcast_to(phases, len(self))[self._has_phase]])
+        used = np.flatnonzero(self.on_rows(usable & lit))
+        channels = np.append(self._channels, np.full(self._has_phase.sum(), -1))
+        columns = (self.rows(values), self.on_rows(nominal), variances, channels)
+        values, nominal, variances, channels = (one[used] for one in columns)
+        return Residuals(used, values, nominal, variances, channels)
 
-        used = np.flatnonzero(both(usable & lit, usable & lit))
-        return Residuals(
-            used,
-            self.rows(values)[used],
-            both(nominal, nominal)[used],
-            variances[used],
-            both(self._channels, -1)[used],
-            gains,
-        )
+    def _by_channel(self, top: Array, bottom: Array, default: float) -> Array:
+        """The quotient of their sums over each pool's channel, where its gain is free."""
+        channels = self._channels.clip(0)
+        top, bottom = (np.bincount(channels, one)[channels] for one in (top, bottom))
+        known = (self._channels >= 0) & (top != 0)
+        return np.where(known, top / np.where(known, bottom, 1), default)
 
     def _logarithms(self, model: Array, units: Array, factor: float) -> tuple[Array, Array, Array]:
         """The residuals, their nominal variances, and which of them exist.
@@ -240,70 +201,3 @@ class Observations:
         raised = np.where(lit, np.maximum(data + cushion, cushion / 10), 1)
         logarithms = np.log(raised / (sizes + cushion)) + additive / (2 * (sizes + cushion) ** 2)
         return logarithms * (1 + cushion / sizes), nominal, lit
-
-
-def variances_to_weigh_by(deviations: Array) -> Array:
-    """Of each row's mean, raised so that the weights, which are their inverses, have no bias."""
-    count = deviations.shape[1]
-    return np.sum(deviations**2, axis=1) / max(count * (count - 3), 1)
-
-
-class _Entries:
-    """One experiment's share, flat. The data's variance is `absolute`, `relative` and `counted`."""
-
-    def __init__(
-        self,
-        experiment: Experiment,
-        simulated: tuple[Array, Array] | None,
-        noise: float,
-        pools: int,
-        paired: bool,
-    ) -> None:
-        comparison, measurement = experiment.comparison, experiment.measurement
-        assert comparison is not None
-        shape = measurement.shape
-
-        def flat(values: Array | float, is_complex: bool = False) -> Array:
-            values = np.broadcast_to(values, shape)
-            if paired:
-                values = values[..., 0] + 1j * values[..., 1] if is_complex else values[..., 0]
-            return values.ravel()
-
-        data = comparison.recorded if simulated is None else simulated[0]
-        assert data is not None
-        self.data = flat(data, True)
-        self.baseline = flat(0.0 if comparison.baseline is None else comparison.baseline, True)
-        self.absolute, self.relative, self.correlated = np.zeros((3, len(self.data)))
-        self.counted = np.full(len(self.data), comparison.kind == "poisson")
-        scale = flat(1.0 if comparison.scale is None else comparison.scale)
-        self.is_scaled = bool((scale != 1).any())  # a scale of 1 is the default, and no noise
-        self.is_declared = simulated is not None or comparison.kind == "poisson"
-        self.is_declared |= comparison.kind == "log" and self.is_scaled
-        if simulated is not None:
-            self.relative += noise
-            errors = np.abs(flat(simulated[1], True)) / math.sqrt(1 + paired)
-            if measurement.response is None:
-                self.absolute += errors**2
-            else:  # neighbouring gates read the same paths
-                self.correlated += errors
-        elif comparison.kind == "log" or comparison.scale is None:
-            self.relative += scale
-        elif comparison.kind == "difference":
-            self.absolute += scale**2
-
-        present = flat(comparison.present)
-        self.pools, self.channels = np.arange(len(self.data)), np.full(len(self.data), -1)
-        self.has_phase = np.zeros(len(self.data), bool)
-        if (detectors := measurement.detectors) is not None:
-            columns = shape[1]
-            if paired:
-                self.has_phase = np.tile(detectors.wavenumbers > 0, shape[0])
-            else:
-                present = present & ((self.data != 0) | (simulated is None) | self.counted)
-                rows = present.reshape(-1, columns)
-                counts = rows.sum(axis=1, keepdims=True).clip(1)
-                places = (np.cumsum(rows, axis=1) - 1) * np.minimum(counts, pools) // counts
-                self.pools = (self.pools // columns * columns) + places.ravel()
-            if comparison.free_gain:
-                self.channels = np.arange(len(self.data)) // columns
-        self.pools = np.where(present, self.pools, -1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtegrad._inverse.newton.observations import Residuals
+from rtegrad._inverse.newton.residuals import Residuals
 from rtegrad._model.arrays import Array
 
 PRIOR = 2.0  # the standard deviation of a level, which keeps what the data leave open in place

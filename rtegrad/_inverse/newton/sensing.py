@@ -17,6 +17,7 @@ from rtegrad._model.arrays import Array
 _RUNS = 16  # that stand for replicates, where a method hands over none
 _CELLS_A_CHANNEL, _CELLS_FOR_MIDWAY = 7, 12
 _UNTRUSTED = 0.2  # of a pool's light, beyond which its derivatives are left at 0
+_THICK_ENOUGH = 1.5  # transport free paths, from which retracing has more noise than this has bias
 _ROUGH_STEPS = 20
 _WIDEST_CELL = 0.8  # lengths over which diffuse light fades by e
 _JACOBIAN_BYTES = 3e9  # by the estimate for a full job, which is on the high side
@@ -38,7 +39,7 @@ def sampled_entries(model: ForwardModel, request: Request, observations: Observa
         request.stream,
     )
     runs = [
-        share.predict(replace(request, stream=(purpose, number * _RUNS + run))).solutions
+        share.predict(replace(request, stream=(purpose, -1 - number * _RUNS - run))).solutions
         for run in range(_RUNS)
     ]
     each = zip(*runs, strict=True)
@@ -46,7 +47,8 @@ def sampled_entries(model: ForwardModel, request: Request, observations: Observa
 
 
 def jacobian_method(model: ForwardModel) -> str:
-    return "reciprocal" if model.solver.method == "reciprocal" or is_diffuse(model) else "coupled"
+    is_thick = is_diffuse(model, _THICK_ENOUGH)
+    return "reciprocal" if model.solver.method == "reciprocal" or is_thick else "coupled"
 
 
 def resolving_length(model: ForwardModel, for_readings: bool) -> float:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtegrad._inverse.newton.observations import Residuals
+from rtegrad._inverse.newton.residuals import Residuals
 from rtegrad._model.arrays import Array
 
 _SPREADS = np.geomspace(1e-5, 100, 150)  # of a level: the prior's standard deviations to try
@@ -17,7 +17,7 @@ _WIDEST, _OFFSET_SPREAD = 2.0, 1.0
 
 
 class Solution(NamedTuple):
-    weights: Array  # of the prior's independent unit normals
+    normals: Array  # the prior's independent ones
     offsets: Array
     resolved: float  # the number of features that the data determine
     excess: float  # the likeliest variance of the noise, over the one that was assumed
@@ -31,7 +31,7 @@ def solve(
     factor: float,
     excesses: tuple[float, float],
 ) -> Solution:
-    """Fit `values` by design @ weights + offsets @ (a few numbers with a wide prior).
+    """Fit `values` by design @ normals + offsets @ (a few numbers with a wide prior).
 
     `excesses` bounds the noise's variance, over the one that `factor` gives it.
     """
@@ -68,10 +68,10 @@ def solve(
     allowed = (one for one in _SPREADS if one**2 * cost(one)[1] <= _WIDEST**2)
     spread = float(min(allowed, key=lambda one: cost(one)[0], default=_SPREADS[0]))
     gains = spread**2 / (1 + spread**2 * powers)
-    weights = design.T @ (axes @ (gains * parts))
-    unexplained = target - whole @ weights
+    normals = design.T @ (axes @ (gains * parts))
+    unexplained = target - whole @ normals
     shifts = np.linalg.solve(
         offsets.T @ offsets + np.eye(offsets.shape[1]), offsets.T @ unexplained
     )
     resolved = float(np.sum(gains * powers)) + len(shifts)
-    return Solution(weights, shifts * _OFFSET_SPREAD, resolved, cost(spread)[1])
+    return Solution(normals, shifts * _OFFSET_SPREAD, resolved, cost(spread)[1])
