@@ -10,6 +10,8 @@ PARTS = {
     "mcx": ("against_mcx", "performance.md"),
     "tissue": ("against_mcx_tissue", "performance.md"),
     "jacobians": ("jacobians", "performance.md"),
+    "fits": ("fits", "fitting.md"),
+    "solus": ("solus", "fitting.md"),
     "biases": ("reciprocal_biases", "jacobian.md"),
     "auto": ("auto", "performance.md"),
     "threads": ("threads", "performance.md"),

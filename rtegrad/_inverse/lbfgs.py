@@ -16,6 +16,11 @@ from rtegrad._model.arrays import Array, dot
 
 _FIRST_STEP = 0.1  # the largest change of a variable
 _SMOOTH_WIDTH = 0.5  # the smoothing acts twice, on the gradient and on the change
+_FIT_WIDTH = 0.7  # in its place, where there is noise to keep out
+# The noise's level is itself unsure by a few percent, so smooth changes go on near it for as long
+# as three iterations gain this share of it.
+_NEAR_NOISE, _LEAST_GAIN = 1.1, 0.012
+_AT_NOISE = "the misfit fell to the level of the data's noise"
 _REMEMBERED = ("marks", "totals", "slopes")
 
 
@@ -32,11 +37,12 @@ def _descend(inverse: InverseProblem, request: Request, state: State, finished: 
     if (inverse.low == inverse.high).all():
         return "the bounds leave nothing to change"
     status = 1
-    for width, until in ((_SMOOTH_WIDTH, iterations // 2), (0.0, iterations)):
+    first_width = _FIT_WIDTH if inverse.fits_data and search.is_patient else _SMOOTH_WIDTH
+    for width, until in ((first_width, iterations // 2), (0.0, iterations)):
         if (left := until + 1 - len(search.history)) > 0:
             status = search.run(width, left)
-        if search.verdict:
-            return search.verdict
+        if search.verdict or search.history[-1] <= inverse.noise_level():
+            return search.verdict or _AT_NOISE
     if status == 1:
         return f"it reached optimize.iterations = {iterations}"
     if status == 0:
@@ -56,6 +62,8 @@ class _Search:
         self._calls = 0
         self._latest: Evaluation | None = None  # None while stored evaluations are replayed
         self._probe = np.cos(np.arange(inverse.start.size)).reshape(inverse.start.shape)
+        # A checkpoint of the first release goes on with the smoothing and the stop that it had.
+        self.is_patient = not state or bool(state.get("is_patient", False))
         self.history: list[float] = []
         self.verdict = ""  # a reason of our own to stop
         self._evaluate(inverse.start)
@@ -80,8 +88,8 @@ class _Search:
 
         def after_iteration(intermediate_result: Any) -> None:
             self._accept(np.clip(unclipped(intermediate_result.x), inverse.low, inverse.high))
-            if self.history[-1] <= inverse.noise_level():
-                self.verdict = "the misfit fell to the level of the data's noise"
+            if self._is_at_noise(smooth=width > 0 and self.is_patient):
+                self.verdict = _AT_NOISE
             elif inverse.runs_away(self._variables):
                 self.verdict = "sigma grows without limit"
             if self.verdict:
@@ -97,6 +105,13 @@ class _Search:
             callback=after_iteration,
             options={"maxiter": iterations, "maxfun": 2**30, "ftol": 1e-12, "gtol": 1e-8},
         ).status
+
+    def _is_at_noise(self, smooth: bool) -> bool:
+        level, latest = self._inverse.noise_level(), self.history[-1]
+        if not smooth:
+            return latest <= level
+        stalled = len(self.history) > 3 and self.history[-4] - latest < _LEAST_GAIN * level
+        return stalled and latest <= _NEAR_NOISE * level
 
     def _evaluate(self, variables: Array) -> tuple[float, Array]:
         mark, seen = dot(variables, self._probe), self._seen
@@ -115,4 +130,5 @@ class _Search:
             columns = map(np.array, zip(*self._seen, strict=True))
             state = dict(zip(_REMEMBERED, columns, strict=True))
             state |= {"history": np.array(self.history), "variables": variables, "next": variables}
+            state["is_patient"] = np.array(self.is_patient)
             self._finished(state, self._latest)

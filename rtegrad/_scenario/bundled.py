@@ -6,7 +6,7 @@ from rtegrad._errors import InputError
 from rtegrad._input.spelling import shown, suggestion
 
 
-def _folder() -> Path:
+def bundled_folder() -> Path:
     package = Path(__file__).resolve().parents[1]
     checkout = package.parent
     if (checkout / "pyproject.toml").is_file() and (checkout / "configs").is_dir():
@@ -15,13 +15,13 @@ def _folder() -> Path:
 
 
 def bundled_names() -> list[str]:
-    return sorted(path.stem for path in _folder().glob("*.yaml"))
+    return sorted(path.stem for path in bundled_folder().glob("*.yaml"))
 
 
 def bundled_path(name: str) -> Path | None:
     """The file of a bundled scenario, whose name may end in `.yaml`; None if there is none."""
     stem = name.lower().removesuffix(".yaml")
-    return _folder() / f"{stem}.yaml" if stem in bundled_names() else None
+    return bundled_folder() / f"{stem}.yaml" if stem in bundled_names() else None
 
 
 def bundled_text(name: str) -> str:

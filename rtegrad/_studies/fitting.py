@@ -157,13 +157,16 @@ class Fitting(Search):
         arrays = {"objective_history": np.append(search["history"], objective.value)}
         arrays |= results.solution_arrays(problem, Estimate(solutions, None, None))
         summary |= findings.summary | results.objective_entries(objective)
-        summary |= {"samples": int(search["paths"]), "notes": self._notes(fit)}
+        summary |= {
+            "samples": int(search["paths"]),
+            "notes": self._notes(fit, findings.summary.get("readings_used")),
+        }
         summary["converged"] = fields is not None and findings.fits and "within" in reason
         summary["warnings"] = [*warnings, *findings.warnings]
         arrays |= data_arrays(problem, values)
         return self._assembled(fit.fields(search["levels"]), arrays, summary, findings.errors)
 
-    def _notes(self, fit: Fit) -> list[str]:
+    def _notes(self, fit: Fit, used: object) -> list[str]:
         notes, observations = [], fit.observations
         comparisons = [one.comparison for one in self._inverse.problem.experiments]
         is_absolute = all(
@@ -178,6 +181,11 @@ class Fitting(Search):
         ):
             notes.append(
                 "The brightest readings rule this misfit. For relative noise, give misfit: log."
+            )
+        if isinstance(used, int) and used < observations.row_count:
+            notes.append(
+                f"{observations.row_count - used} of {observations.row_count} readings or pools of "
+                "gates were not fitted, as the model is too faint or too noisy there."
             )
         if self._scenario._solver.method == "reciprocal":
             notes.append(BIAS_NOTE)

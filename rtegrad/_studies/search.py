@@ -167,6 +167,8 @@ def data_arrays(problem: Problem, measurements: list[Array]) -> dict[str, Array]
         target, arrays = data.target.copy(), {}
         if experiment.comparison and experiment.measurement.detectors:
             target[~np.broadcast_to(experiment.comparison.present, target.shape)] = np.nan
+            if experiment.has_baseline:  # which gives no target where the model reads nothing
+                target[np.broadcast_to(data.scale == 0, target.shape)] = np.nan
         if isinstance(data, InstrumentMisfit) and data.free_gain:
             gains = data.gains(values)
             arrays["gains"] = np.where(gains != 0, gains, np.nan)

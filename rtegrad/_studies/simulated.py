@@ -110,6 +110,8 @@ def simulated_data(scenario: Scenario, request: Request) -> Data:
         f"The data were simulated from {paths:.3g} paths an experiment, with a sampling error of "
         f"up to {percent(max(errors))}, and given {percent(truth.noise)} of noise."
     ]
+    if any(one.comparison and one.comparison.kind == "poisson" for one in experiments):
+        notes[0] = notes[0].removesuffix(".") + " besides that of counting."
     if unseen:
         notes.append(f"{unseen} simulated readings are zero, and left out of the relative misfit.")
     own = {n: one.measurement.stderr for n, one in zip(numbers, solutions, strict=True)}

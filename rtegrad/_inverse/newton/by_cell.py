@@ -8,7 +8,7 @@ import numpy as np
 from rtegrad._inverse.newton import evidence, sensing
 from rtegrad._inverse.newton.applicability import reads_by_products
 from rtegrad._inverse.newton.fit import MOST_AT_ONE_SIZE, UNSETTLED, Findings, Fit
-from rtegrad._inverse.newton.image import Image
+from rtegrad._inverse.newton.image import WIDTHS, Image
 from rtegrad._inverse.newton.observations import Observations
 from rtegrad._inverse.newton.residuals import Residuals
 from rtegrad._inverse.newton.tracking import Tracked
@@ -140,15 +140,16 @@ class CellFit(Fit):
 
         Also the number of features that the data resolve, and the factor on their noise.
         """
-        image, has_offsets = self._image, not self.has_baseline
-        here, shows_noise = image.means(levels), rows.freedom >= _FEWEST_TO_SHOW_NOISE
-        for number in range(_INNER_STEPS):
-            by_level, spreads = jacobian * image.slopes(levels), image.spreads(levels, has_offsets)
+        here, shows_noise = self._image.means(levels), rows.freedom >= _FEWEST_TO_SHOW_NOISE
+        has_offsets, images = not self.has_baseline, list(map(self._image.with_width, WIDTHS))
+
+        def solved_with(image: Image, spreads: Array) -> evidence.Solution:
+            by_level = jacobian * image.slopes(levels)
             values = (
                 rows.values - jacobian @ (image.means(levels) - here) + by_level @ levels.ravel()
             )
             offsets = by_level.reshape(len(jacobian), len(levels), -1).sum(axis=2)
-            found = evidence.solve(
+            return evidence.solve(
                 rows,
                 values,
                 image.in_normals(by_level, spreads),
@@ -156,6 +157,11 @@ class CellFit(Fit):
                 factor,
                 (self._least_excess(rows, factor), math.inf) if shows_noise else (1.0, 1.0),
             )
+
+        # A prior that follows the image would confirm whichever width made that image.
+        image = min(images, key=lambda one: solved_with(one, np.ones(1)).cost)
+        for number in range(_INNER_STEPS):
+            found = solved_with(image, spreads := image.spreads(levels, has_offsets))
             levels = _towards(levels, image.levels_from(found.normals, spreads, found.offsets))
             if shows_noise and number + 1 < _INNER_STEPS:
                 typical = math.sqrt(found.excess) / rows.weights(factor)

@@ -20,6 +20,7 @@ class Solution(NamedTuple):
     normals: Array  # the prior's independent ones
     offsets: Array
     resolved: float  # the number of features that the data determine
+    cost: float  # minus twice the logarithm of the evidence, but for a constant
     excess: float  # the likeliest variance of the noise, over the one that was assumed
 
 
@@ -74,4 +75,4 @@ def solve(
         offsets.T @ offsets + np.eye(offsets.shape[1]), offsets.T @ unexplained
     )
     resolved = float(np.sum(gains * powers)) + len(shifts)
-    return Solution(normals, shifts * _OFFSET_SPREAD, resolved, cost(spread)[1])
+    return Solution(normals, shifts * _OFFSET_SPREAD, resolved, *cost(spread))

@@ -4,6 +4,8 @@ The levels are the logarithms of (value + floor) over (start + floor). They live
 cells, those of the Jacobian, and are interpolated to the cells themselves.
 """
 
+import copy
+
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
@@ -11,7 +13,7 @@ from rtegrad._inverse.problem import InverseProblem
 from rtegrad._model.arrays import Array
 
 _FLOOR = 3.0  # of the typical value
-_WIDTH = 0.8  # of optimize.smoothing: the standard deviation of the prior's filter
+WIDTHS = (0.8, 1.8)  # of optimize.smoothing: standard deviations to try for the prior's filter
 _QUIET = 0.1  # of the image's peak, below which the prior narrows no further
 _FOCUS = 0.4  # the power of the local mean square that the prior's width follows
 
@@ -30,9 +32,15 @@ class Image:
         typical = np.array([one[self._free].mean() for one in self._start]).reshape(self._each)
         self._floors = _FLOOR * np.where(typical > 0, typical, inverse.least_size)
         self._low, self._high = np.transpose(search.bounds).reshape(2, *self._each)
-        widths = _WIDTH * search.smoothing / (grid.spacing * coarsen)
-        self._filters = list(map(_smoothing, self.shape[1:], widths, grid.periodic))
+        self._smoothing, self._periodic = search.smoothing / (grid.spacing * coarsen), grid.periodic
+        self._filters: list[Array] = []
         self._widenings = [_interpolation(count, coarsen) for count in grid.cells]
+
+    def with_width(self, width: float) -> "Image":
+        """With a prior, whose filter is this many times as wide as optimize.smoothing."""
+        image, widths = copy.copy(self), width * self._smoothing
+        image._filters = list(map(_smoothing, self.shape[1:], widths, self._periodic))
+        return image
 
     def fields(self, levels: Array) -> Array:
         values = np.clip(self._raised(levels) - self._floors, self._low, self._high)

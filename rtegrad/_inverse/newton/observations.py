@@ -5,7 +5,6 @@ gates are pooled. Fields are compared as they are. A complex reading has two res
 amplitude and its phase.
 """
 
-
 import numpy as np
 from scipy import sparse
 

@@ -100,12 +100,15 @@ class Assembly:
     def _add(self, link: Link) -> None:
         plan, request, geometry = self._plan, self._request, Geometry(self._plan, link)
         is_channel, derives = link.experiment in self.readings, request.gradient or request.jacobian
-        step = step_gradient(plan, link, geometry) if is_channel and plan.multiplies else None
+        for_fit = request.jacobian and request.rough
+        step = (
+            step_gradient(plan, link, geometry, for_fit) if is_channel and plan.multiplies else None
+        )
         if derives or step is not None:
             places = np.arange(len(link.patches)) * derives
             mixing = plan.timing.mixing(plan.problem, link.experiment)
             columns = len(mixing)
-            if for_fit := request.jacobian and request.rough and not plan.problem.is_steady:
+            if sums_by_time := for_fit and not plan.problem.is_steady:
                 mixing = np.concatenate([mixing, np.eye(mixing.shape[1])])
             found, unit = multiply(plan, link, self._fields, step, places, mixing)
             found, by_time = found[:, :, :columns], found[:, ABSORPTION, columns:]
@@ -129,7 +132,10 @@ class Assembly:
         delays = Products.of(np.einsum("p,p...->...", index, found[:, ABSORPTION])).replicates
         # A fit has fewer steps in time than its gates would ask for.
         if mismatch(
-            *(one.sum(axis=1, keepdims=True) if for_fit else one for one in (-unit * delays, timed))
+            *(
+                one.sum(axis=1, keepdims=True) if sums_by_time else one
+                for one in (-unit * delays, timed)
+            )
         ):
             fault = f"the Jacobian's sum does not match the time that detected light took. {CHECK}."
             self._remarks.setdefault(fault, []).append(link)
@@ -137,7 +143,7 @@ class Assembly:
             divisors = (
                 readings if step is not None else self._divisors(counted, timed, -unit * delays)
             )
-            if for_fit:
+            if sums_by_time:
                 by_time = Products.of(np.einsum("p,p...->...", index, by_time)).replicates
                 readings, divisors = sum_rule.readings(
                     plan, link, geometry, -unit * by_time, counted

@@ -11,16 +11,18 @@ from rtegrad._methods.reciprocal.plan import Link, Plan
 from rtegrad._model.arrays import Array
 
 _FEWEST_CELLS, _FEWEST_DEPTHS = 8, 12  # between the two, for its bias to be negligible
+_FEWEST_CELLS_FOR_FITS = 5  # whose samples are too small to count a small detector
 _MOST_CLEAR_SHARE = 1e-3
 _MARGIN = 0.15  # of the way, at each end, where the step is flat
 
 
-def step_gradient(plan: Plan, link: Link, geometry: Geometry) -> Array | None:
+def step_gradient(plan: Plan, link: Link, geometry: Geometry, for_fit: bool) -> Array | None:
     """Of a step from 0 at the source to 1 at the detector, or None where the method is biased."""
     grid, patches = plan.problem.grid, plan.stage.patches
+    cells = _FEWEST_CELLS_FOR_FITS if for_fit else _FEWEST_CELLS
     if (
         not plan.problem.is_steady
-        or geometry.gap < max(_FEWEST_CELLS * geometry.cell, _FEWEST_DEPTHS * geometry.free_path)
+        or geometry.gap < max(cells * geometry.cell, _FEWEST_DEPTHS * geometry.free_path)
         or geometry.clear_share > _MOST_CLEAR_SHARE
     ):
         return None

@@ -20,6 +20,7 @@ from rtegrad._input.units import METRES
 from rtegrad._input.value_checks import Layout, check_values
 from rtegrad._model.arrays import Array
 from rtegrad._scenario.build.context import Context
+from rtegrad._scenario.bundled import bundled_folder
 from rtegrad._scenario.read.document import Document
 from rtegrad._scenario.read.python_input import GivenArray
 from rtegrad._scenario.schema.values import DataFile
@@ -175,6 +176,7 @@ def require_file(context: Context, key: str, given: DataFile) -> None:
 def find_file(document: Document, key: str, name: str) -> Path:
     from_override = document.override_of(f"{key}.file") is not None
     folders = [document.folder] + ([Path.cwd()] if from_override else [])
+    folders.append(bundled_folder())  # so that a bundled scenario that was printed finds its data
     # Windows writes backslashes, and macOS stores an accent apart from its letter.
     forward = name.replace("\\", "/")
     spellings = [name, *(unicodedata.normalize(form, forward) for form in ("NFC", "NFD"))]
