@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import yaml
 from numpy.linalg import norm
 
 import rtegrad
@@ -16,6 +17,7 @@ from benchmarks.against_mcx import load_peer, run_peer
 from benchmarks.against_mcx_tissue import head_scenario
 from benchmarks.report import table, with_spread
 from benchmarks.timing import timed, whole_process
+from rtegrad._scenario.bundled import bundled_text
 
 GOAL = 0.05
 SEEDS = range(1, 5)
@@ -141,8 +143,21 @@ def whole_probe(path):
     )
 
 
+def against_optodes():
+    """Every fourth, every other and then all optodes of tomography_3d, with all their pairs."""
+    whole, rows = yaml.safe_load(bundled_text("tomography_3d")), []
+    for stride in (16, 4, 2, 1):  # the first compiles
+        detectors = whole["objective"]["detectors"][::stride]
+        scenario = whole | {"sources": whole["sources"][::stride]}
+        scenario["objective"] = {"kind": "detectors", "detectors": detectors}
+        scenario["solver"] = {"particles": 3e4, "coarsen": 2}
+        seconds, count = timed(rtegrad.jacobian, scenario, threads=1).cpu_seconds, len(detectors)
+        rows.append([2 * count, count**2, f"{seconds:.1f}", f"{seconds / (2 * count):.2f}"])
+    return table(["Optodes", "Channels", "Seconds", "For each optode"], rows[1:])
+
+
 def measure():
-    found = {}
+    found = {"optodes": against_optodes()}
     if (peer := load_peer()) is None:
         print("pmcxcl is not installed, so MCX-CL is left out.")
     else:

@@ -95,8 +95,27 @@ def row(name, runs=10):
     return [name, *cells, f"{100 * bias:.1f}", f"{100 * noise:.1f}"]
 
 
+def scattering_sum():
+    """Retracing is too noisy for it, so it is held against the readings of two media."""
+    medium = TISSUE | {"sigma": 4, "anisotropy": 0.75, "absorption": 0.02}
+    ring = [{"position": [8, 0, 0], "inner_radius": 10, "radius": 14}]
+    changes = {"sources.0.position": [8, 0, 0], "objective.detectors": ring}
+    scenario, step = rtegrad.load(slab(medium=medium), changes), 0.25
+    ours = [rtegrad.jacobian(scenario, particles=1e5, seed=seed) for seed in range(8)]
+    slopes = [4 * one.jacobian_sigma.sum() / one.readings.item() for one in ours]
+    low, high = (
+        rtegrad.simulate(scenario, sigma=4 * np.exp(way * step), particles=6e6, seed=1 + way)
+        for way in (-1, 1)
+    )
+    known = np.log(high.readings.item() / low.readings.item()) / (2 * step)
+    noise = np.hypot(*(one.readings_stderr.item() / one.readings.item() for one in (low, high)))
+    found = f"{np.mean(slopes):.3f} +- {np.std(slopes, ddof=1) / len(slopes) ** 0.5:.3f}"
+    header = ["d log(reading) / d log(sigma), by `reciprocal`", "By a difference of two readings"]
+    return table(header, [[found, f"{known:.3f} +- {noise / (2 * step):.3f}"]])
+
+
 def measure():
     with ThreadPoolExecutor(2) as pool:
         rows = list(pool.map(row, CASES))
     header = ["Case", "Reading, %", "Sum of the map, %", "Map, %", "Its noise, %"]
-    return {"biases": table(header, rows)}
+    return {"biases": table(header, rows), "scattering": scattering_sum()}

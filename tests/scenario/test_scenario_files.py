@@ -262,4 +262,4 @@ def test_any_edit_gives_a_scenario_or_a_located_error(tmp_path_factory, at, piec
 
 def test_a_printed_scenario_finds_its_bundled_data(tmp_path):
     (tmp_path / "mine.yaml").write_text(bundled_text("tomography_3d"), "utf-8")
-    assert rtegrad.load(tmp_path / "mine.yaml").warnings == ()
+    assert load(tmp_path / "mine.yaml").warnings == ()
