@@ -18,7 +18,9 @@ def medium_figures(result: Result, always: bool = False) -> Figures:
     if "labels" in arrays:
         named = result.summary.get("tissues", {})
         tissues = {int(label): str(name) for label, name in named.items()}
-        group = Group("", [Panel("", arrays["labels"])], tissues=tissues)
+        # Without tissues, labels only tell the body from the outside.
+        labels = arrays["labels"] if tissues else np.minimum(arrays["labels"], 1)
+        group = Group("", [Panel("", labels)], tissues=tissues or {1: "body"})
         yield "tissues", draw_fields(result, "tissues", [group], _viewpoint(result, marks), marks)
     elif always or (marks and len(result.bounds) > 1) or {"index", "anisotropy"} & set(arrays):
         groups = [

@@ -264,8 +264,10 @@ def test_units_do_not_matter(unit):
     )
 
 
-def test_a_tolerance_judges_the_median_channel():
-    found = rtegrad.jacobian(probe(), tolerance=0.03)
+@pytest.mark.parametrize("tolerance", [0.03, slow(0.012)])
+def test_a_tolerance_judges_the_median_channel(tolerance):
+    """It may overshoot, since the readings must be good to 0.3 of it too."""
+    found = rtegrad.jacobian(probe(), tolerance=tolerance)
     errors = [
         norm(stderr) / norm(value)
         for value, stderr in zip(
@@ -273,8 +275,8 @@ def test_a_tolerance_judges_the_median_channel():
         )
     ]
     assert found.converged
-    assert 0.003 < sorted(errors)[3] == pytest.approx(found.relative_stderr)
-    assert found.relative_stderr < 0.03
+    assert tolerance / 5 < sorted(errors)[3] == pytest.approx(found.relative_stderr)
+    assert found.relative_stderr < tolerance
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from rtegrad._report.channels import channels_of, rising_delay
 from rtegrad._report.figures import figures_of
 from rtegrad._report.tables import show_result
 from rtegrad._results.result import Result
-from tests.support import shows_data, slow
+from tests.support import beamed, shows_data, slow
 
 MODULATED = {"frequencies": [0, 0.5]}
 NAMES = {"1": "skin", "2": "$fat_$"}
@@ -137,3 +137,9 @@ def test_noise_gets_a_note_and_the_medium_is_drawn_in_its_place(tmp_path):
     (figure,) = rtegrad.plot(result.folder)
     assert figure.name == "medium.png" and shows_data(figure)
     assert rtegrad.read(result.folder).notes == result.notes
+
+
+def test_labels_without_tissues_are_drawn_as_one_body(tmp_path):
+    scenario = beamed(2, {"medium.labels": "2 * (x + y < 1.2)", "solver.particles": 2000})
+    result = rtegrad.simulate(scenario, out=tmp_path)
+    assert shows_data(result.folder / "tissues.png")
