@@ -21,8 +21,8 @@ from rtegrad._kernels.simd.lanes import (
     load,
     permuted,
     store,
-    to_index,
     where,
+    whole_to_index,
 )
 from rtegrad._kernels.world import Vector, World, face_margin, larger, smaller
 from rtegrad._model.arrays import Array
@@ -132,7 +132,7 @@ def _after_piece(world: World, flights: Flights, observer: Any) -> Flights:
             index -= count * floor((index + 0.5) * (1 / count))
         cell = cell * count + smaller(larger(index, 0.0), count - 1)
     absorption, own = broadcast(world.absorption[0]), broadcast(world.optics.first_index())
-    seen = Piece(to_index(cell), piece, broadcast(False), absorption, delay, own)
+    seen = Piece(whole_to_index(cell), piece, broadcast(False), absorption, delay, own)
     position = (
         position[0] + velocity[0] * piece,
         position[1] + velocity[1] * piece,

@@ -25,8 +25,8 @@ from rtegrad._kernels.simd.lanes import (
     gather,
     lane_bits,
     prefetch,
-    to_index,
     where,
+    whole_to_index,
 )
 from rtegrad._kernels.world import Vector, World, face_margin, larger, smaller
 
@@ -143,7 +143,7 @@ def _show_pieces(
             cell = cell * count + smaller(larger(index, 0.0), count - 1)
         ends, piece = going & (reach >= flown), reach - ahead
         delay = paths.length + ahead * own
-        seen = Piece(to_index(cell), piece, ends & collided, absorption, delay, own)
+        seen = Piece(whole_to_index(cell), piece, ends & collided, absorption, delay, own)
         amounts, ahead, going = observer.add_pieces(seen, amounts), reach, reach < flown
 
 
@@ -176,7 +176,7 @@ def _cross_cells(
                 outcome = where(flying & (index >= count), 2.0 * axis + 1, outcome)
                 flying = outcome == FLYING
             cell = cell * count + smaller(larger(index, 0.0), count - 1)
-        cells = to_index(cell)
+        cells = whole_to_index(cell)
         if world.leaps and not observer.sees_cells():
             reach = smaller(larger(reach, ahead + gather(world.clearance, cells)), left)
         sigma, absorption, found, here = world.optics.properties(world, cells)

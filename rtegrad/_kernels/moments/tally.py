@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined, kernel
-from rtegrad._kernels.simd.lanes import WIDTH, Lanes, add_rows, floor, to_index
+from rtegrad._kernels.simd.lanes import WIDTH, Lanes, add_rows, floor, whole_to_index
 from rtegrad._kernels.simd.streams import on_circle
 from rtegrad._kernels.world import Vector, smaller
 from rtegrad._model.arrays import Array
@@ -44,7 +44,7 @@ def add_moments(
             turns = 0.5 - time * (clock.wavenumbers[term // 2] * (0.5 / np.pi))
             cos, sin = on_circle(turns - floor(turns))
             w = amounts * (sin if term % 2 else cos)
-        a, b, c, offsets = w * vx, w * vy, w * vz, to_index(column * MOMENTS)
+        a, b, c, offsets = w * vx, w * vy, w * vz, whole_to_index(column * MOMENTS)
         add_rows(table, offsets, (w, w * x, w * y, w * z, a, a * x, a * y, a * z))
         add_rows(table, offsets + WIDTH, (b, b * x, b * y, b * z, c, c * x, c * y, c * z))
         add_rows(table, offsets + 2 * WIDTH, (a * vx, b * vy, c * vz, a * vy, b * vz, c * vx, w, w))

@@ -54,6 +54,7 @@ from rtegrad._kernels.simd.lanes import (
     store,
     to_index,
     where,
+    whole_to_index,
 )
 from rtegrad._kernels.simd.streams import (
     GAMMA,
@@ -136,7 +137,7 @@ def _step(
         count, cell = float(world.cells[axis]), axes[axis][1]
         meeting = meeting | (cell < 0) | (cell >= count)
         flat = flat * count + cell
-    cells = to_index(where(meeting, 0.0, where(alive, flat, 0.0)))
+    cells = whole_to_index(where(meeting, 0.0, where(alive, flat, 0.0)))
     sigma, absorption, found, g = world.optics.properties(world, cells)
     rows, importance, youth, _ = gather_rows(guide.steering, guide.patches, cells)
     own, age = entries(states, INDEX, first), entries(states, AGE, first)

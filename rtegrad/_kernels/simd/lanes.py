@@ -151,6 +151,20 @@ to_real = _unary(ir.IRBuilder.sitofp, types.float64)  # of an integer below 2^63
 to_index = _unary(ir.IRBuilder.fptosi, types.uint64)
 real_from_bits = _unary(ir.IRBuilder.bitcast, types.float64)
 bits_of = _unary(ir.IRBuilder.bitcast, types.uint64)
+_BITS_OF_2_TO_52 = np.float64(2**52).view(np.uint64)
+
+
+# AVX2 converts 64-bit integers one lane at a time. Above 2^52, a number's low bits are the integer.
+@inlined
+def small_to_real(integer: Lanes) -> Lanes:
+    """As `to_real`, for an integer from 0 to below 2^52."""
+    return real_from_bits(integer | _BITS_OF_2_TO_52) - 2.0**52
+
+
+@inlined
+def whole_to_index(whole: Lanes) -> Lanes:
+    """As `to_index`, for a whole number from 0 to below 2^52."""
+    return bits_of(whole + 2.0**52) ^ _BITS_OF_2_TO_52
 
 
 @intrinsic
@@ -328,14 +342,36 @@ def add_rows(_: Any, array: Any, offsets: Any, columns: Any) -> Any:
     return types.none(array, offsets, columns), lower
 
 
+def _permuted_by_halves(builder: Any, values: Any, order: Any) -> Any:
+    """AVX2 permutes only eight 32-bit words, so each half of the result looks in both halves."""
+
+    def shuffled(first: Any, second: Any, places: range) -> Any:
+        return builder.shuffle_vector(first, second, ir.VectorType(_INDEX, len(places))([*places]))
+
+    def halves(vector: Any) -> list[Any]:
+        words = builder.bitcast(vector, ir.VectorType(_INDEX, 2 * WIDTH))
+        return [shuffled(words, words, range(n, n + WIDTH)) for n in (0, WIDTH)]
+
+    pairs = builder.mul(order, order.type([2**33 + 2] * WIDTH))
+    looks = halves(builder.add(pairs, order.type([2**32] * WIDTH)))
+    found = []
+    for source in halves(values):
+        parts = [_call(builder, "llvm.x86.avx2.permd", source.type, source, one) for one in looks]
+        found.append(builder.bitcast(shuffled(parts[0], parts[1], range(2 * WIDTH)), values.type))
+    return builder.select(builder.icmp_signed("<", order, order.type([4] * WIDTH)), *found)
+
+
 @intrinsic
 def permuted(_: Any, values: Any, order: Any) -> Any:
     """The values of the lanes that `order` names, each of which must be below eight."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = context.get_value_type(values)
-        if "+avx512f" in context.codegen().magic_tuple()[2].split(","):  # LLVM does not find it
+        features = context.codegen().magic_tuple()[2].split(",")
+        if "+avx512f" in features:  # LLVM does not find it
             return _call(builder, "llvm.x86.avx512.permvar.df.512", kind, *arguments)
+        if "+avx2" in features:
+            return _permuted_by_halves(builder, *arguments)
         result = kind(ir.Undefined)
         for lane in map(_INDEX, range(WIDTH)):
             source = builder.extract_element(arguments[1], lane)

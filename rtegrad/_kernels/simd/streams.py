@@ -11,7 +11,7 @@ import numpy as np
 
 from rtegrad._kernels.compiling import inlined
 from rtegrad._kernels.simd import lanes
-from rtegrad._kernels.simd.lanes import Lanes, floor, to_index, to_real, where
+from rtegrad._kernels.simd.lanes import Lanes, floor, small_to_real, where, whole_to_index
 
 GAMMA = np.uint64(0x9E3779B97F4A7C15)  # from one state of a stream to the next
 _SQRT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.uint64)
@@ -39,13 +39,13 @@ def draw(key: Lanes, number: int) -> Lanes:
 @inlined
 def uniform(bits: Lanes) -> Lanes:
     """A number strictly between 0 and 1."""
-    return (to_real(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+    return (small_to_real(bits >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @inlined
 def uniform_pair(bits: Lanes) -> tuple[Lanes, Lanes]:
     """Two numbers strictly between 0 and 1, of 32 bits each."""
-    high, low = to_real(bits >> np.uint64(32)), to_real(bits & np.uint64(0xFFFFFFFF))
+    high, low = small_to_real(bits >> np.uint64(32)), small_to_real(bits & np.uint64(0xFFFFFFFF))
     return (high + 0.5) * 2.0**-32, (low + 0.5) * 2.0**-32
 
 
@@ -64,7 +64,7 @@ def series(coefficients: tuple[float, ...], argument: Lanes) -> Lanes:
 def exponential(unit: Lanes) -> Lanes:
     """-log(unit)."""
     bits = lanes.bits_of(unit) + _TO_NEXT_EXPONENT
-    halvings = 1023.0 - to_real(bits >> np.uint64(52))
+    halvings = 1023.0 - small_to_real(bits >> np.uint64(52))
     mantissa = lanes.real_from_bits((bits & np.uint64(2**52 - 1)) + _SQRT_HALF_BITS)
     ratio = (mantissa - 1) / (mantissa + 1)
     return halvings * math.log(2) - ratio * series(_ATANH_SERIES, ratio * ratio)
@@ -73,7 +73,7 @@ def exponential(unit: Lanes) -> Lanes:
 @inlined
 def two_to(whole: Lanes) -> Lanes:
     """2^whole, for a whole number from -1022 to 1023."""
-    return lanes.real_from_bits(to_index(whole + 1023) * np.uint64(2**52))
+    return lanes.real_from_bits(whole_to_index(whole + 1023) * np.uint64(2**52))
 
 
 @inlined
