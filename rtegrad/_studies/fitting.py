@@ -23,6 +23,7 @@ from rtegrad._results.result import Result
 from rtegrad._studies.search import Search, data_arrays, part, with_part
 
 _FIELD_SECONDS = 1.0  # modelled, for the density or the fluence of the medium that was found
+_MOSTLY = 0.5
 _UNEVEN = 100.0  # the ratio of the brightest data to the median
 
 
@@ -159,14 +160,14 @@ class Fitting(Search):
         summary |= findings.summary | results.objective_entries(objective)
         summary |= {
             "samples": int(search["paths"]),
-            "notes": self._notes(fit, findings.summary.get("readings_used")),
+            "notes": self._notes(fit, findings.summary),
         }
         summary["converged"] = fields is not None and findings.fits and "within" in reason
         summary["warnings"] = [*warnings, *findings.warnings]
         arrays |= data_arrays(problem, values)
         return self._assembled(fit.fields(search["levels"]), arrays, summary, findings.errors)
 
-    def _notes(self, fit: Fit, used: object) -> list[str]:
+    def _notes(self, fit: Fit, found: dict[str, object]) -> list[str]:
         notes, observations = [], fit.observations
         comparisons = [one.comparison for one in self._inverse.problem.experiments]
         is_absolute = all(
@@ -181,6 +182,12 @@ class Fitting(Search):
         ):
             notes.append(
                 "The brightest readings rule this misfit. For relative noise, give misfit: log."
+            )
+        used, share = found.get("readings_used"), found.get("model_noise_share")
+        if isinstance(share, float) and share > _MOSTLY:
+            notes.append(
+                f"Up to {share:.0%} of a fitted value's variance is the model's own noise, and not "
+                "the data's. More solver.particles would narrow the standard errors."
             )
         if isinstance(used, int) and used < observations.row_count:
             notes.append(

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import rtegrad
+from rtegrad._inverse.newton.regression import covariances
+from rtegrad._inverse.newton.residuals import Residuals
 from tests.inverse.cases import PER_TISSUE, TRUE, curves, reflectance
 from tests.support import slow, small
 
@@ -108,6 +110,30 @@ def test_one_reading_cannot_tell_two_unknowns_apart():
         "cannot tell the sigma of medium from the absorption" in one for one in result.warnings
     )
     assert result.fitted["medium"]["sigma_stderr"] > 0.5 * result.fitted["medium"]["sigma"]
+
+
+def test_a_fit_says_when_its_own_noise_rules():
+    result = rtegrad.optimize(counted(0, {"solver.particles": 1e4}))
+    assert any("the model's own noise" in one for one in result.notes)
+
+
+@pytest.mark.parametrize(("noise", "is_rough"), [(0.01, False), (1, True)])
+def test_noisy_derivatives_make_the_errors_rough(noise, is_rough):
+    """Two unknowns act almost alike, so that little noise hides their difference."""
+    rng, ones = np.random.default_rng(0), np.ones(30)
+    exact = np.column_stack([ones, 1 + 0.1 * np.linspace(-1, 1, 30)])
+    derivatives = exact + noise * rng.standard_normal((8, 30, 2))
+    rows = Residuals(np.arange(30), 0 * ones, 1e-4 * ones, 0 * ones, np.full(30, -1))
+    assert (covariances(rows, derivatives, 1.0, np.zeros((30, 8)), None)[2] > 0.4) == is_rough
+
+
+def test_a_dead_gate_written_as_zero_is_pointed_out():
+    counts = np.rint(GAINS * curves())
+    assert counts[0, 2:5].min() > 100
+    counts[0, 3] = np.nan
+    assert not counted(0, {"objective.target": counts}).warnings
+    counts[0, 3] = 0
+    assert "detector 0, gate 3" in counted(0, {"objective.target": counts}).warnings[0]
 
 
 def test_data_that_no_medium_gives_are_said_to_be_missed():

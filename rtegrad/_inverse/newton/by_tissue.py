@@ -23,6 +23,7 @@ _JACOBIAN_ERROR = 0.05  # of the last step
 _SMALL_MODEL_SHARE = 0.1  # of the variance
 _FEW_SPARE_READINGS = 10
 _LOOSE, _VERY_LOOSE = 0.15, 0.5  # relative standard errors
+_ROUGH = 0.4  # the relative uncertainty of a variance
 _CORRELATED, _INSEPARABLE = 0.95, 0.9995
 
 
@@ -69,7 +70,9 @@ class TissueFit(Fit):
         freedom = rows.freedom - len(levels)
         deviations = deviations[rows.used] / math.sqrt(max(len(entries) * (len(entries) - 1), 1))
         guessed = None if self._trusts_scale(freedom) else left
-        of_data, of_model = regression.covariances(rows, derivatives, factor, deviations, guessed)
+        of_data, of_model, roughness = regression.covariances(
+            rows, derivatives, factor, deviations, guessed
+        )
         covariance = of_data + of_model + np.diag((_JACOBIAN_ERROR * step) ** 2)
         state = self._stepped(state, step, np.sqrt(np.diag(covariance)))
         change = state["derivatives"].mean(axis=0) @ state["step"]
@@ -81,6 +84,7 @@ class TissueFit(Fit):
             "covariance": covariance,
             "model_shares": np.diag(of_model) / np.diag(covariance),
             "freedom": np.array(freedom),
+            "roughness": np.array(roughness),
         }
         return self._with_next_move(state, step, len(rows.used) / observations.row_count)
 
@@ -160,6 +164,12 @@ class TissueFit(Fit):
         names = [
             f"the {one} of {tissue}" for one in self.unknowns for tissue in model.tissues.names
         ]
+        if state["roughness"] > _ROUGH:
+            yield (
+                "The model's derivatives are so noisy that the standard errors are only rough, "
+                "and another seed may give quite other ones. Raise solver.particles before you "
+                "change the experiment."
+            )
         for left, right in itertools.combinations(range(len(names)), 2):
             size = abs(correlations[left, right])
             if size > _INSEPARABLE or (size > _CORRELATED and max(errors[[left, right]]) > _LOOSE):

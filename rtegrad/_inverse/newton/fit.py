@@ -182,8 +182,9 @@ class Fit(ABC):
                         f"{name} is held at its {side} bound of {bound:g}. Widen optimize.bounds."
                     )
         return (
-            "Check the data's units, the optodes, and the parts of the medium that are not in "
-            "optimize.unknowns. An instrument's unknown gains need a baseline or gain: free."
+            "Check the data's units, the gates' times, the optodes, and the parts of the medium "
+            "that are not in optimize.unknowns. An instrument's unknown gains need a baseline or "
+            "gain: free."
         )
 
 

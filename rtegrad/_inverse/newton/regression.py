@@ -34,9 +34,10 @@ def best_step(
 
 def covariances(
     rows: Residuals, derivatives: Array, factor: float, deviations: Array, left: Array | None
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, float]:
     """Of the unknowns: from the data's noise, and from the model's `deviations`.
 
+    The last is their own relative uncertainty, at worst, from the noise of the derivatives.
     Give the residuals `left` where the rows' relative noise is only a guess.
     """
     each, weights = (
@@ -47,7 +48,8 @@ def covariances(
     strays = (each - mean) / np.sqrt(count * (count - 1))
     # The noise of the derivatives looks like information, so it is taken off, with a margin.
     strengths, axes = np.linalg.eigh(mean.T @ mean - np.einsum("rij,rik->jk", strays, strays))
-    strengths = (strengths - np.array([_doubt(strays @ axis) for axis in axes.T])).clip(0)
+    margins = np.array([_doubt(strays @ axis) for axis in axes.T])
+    strengths = (strengths - margins).clip(0)
     inverse = (axes / (strengths + PRIOR**-2)) @ axes.T
     real = strengths / np.sum((mean @ axes) ** 2, axis=0).clip(1e-300)
     gain = inverse @ (axes * np.minimum(2 * np.sqrt(real), 1)) @ axes.T @ mean.T
@@ -58,7 +60,8 @@ def covariances(
         guessed, seen = (gain**2 @ one for one in (variances, observed))
         variances = variances * max(float(np.max(seen / guessed.clip(1e-300))), 1)
     moves = gain @ (deviations * weights[:, None])
-    return (gain * variances) @ gain.T + inverse @ inverse / PRIOR**2, moves @ moves.T
+    of_data = (gain * variances) @ gain.T + inverse @ inverse / PRIOR**2
+    return of_data, moves @ moves.T, float(np.max(2 * margins / (strengths + PRIOR**-2)))
 
 
 def _doubt(strays: Array) -> float:

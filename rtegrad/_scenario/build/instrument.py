@@ -22,6 +22,7 @@ from rtegrad._scenario.schema.values import Data, DataFile
 
 _SMALLEST_SCALE = 1 / limits.MAGNITUDE  # the misfit divides by its square
 _NEEDS_A_TARGET = ("scale", "baseline", "gain", "misfit")
+_BRIGHT_COUNT = 30  # which chance does not bring down to 0
 _EARLY = 0.02  # of the last gate's light, that may come from after the final time
 
 
@@ -175,9 +176,23 @@ def _present(
     if kind == "poisson" and (present & (target < 0)).any():
         message = "counts cannot be negative. Set those to 0, or use the misfit difference."
         raise SettingError(f"{key}.target", message)
+    if kind == "poisson" and (dead := _zeros_amid_counts(target) & present).any():
+        context.report.warn(
+            f"{key}.target",
+            f"gates in the bright part of a curve hold no counts ({dead.sum():,} in all, the first "
+            f"at {_lowest(~dead)}). If they are dead, leave them empty: a 0 is fitted.",
+        )
     if not present.any():
         raise SettingError(f"{key}.target", "no reading is left to compare. Check the data.")
     return np.stack([present] * 2, axis=-1) if comparison.paired else present
+
+
+def _zeros_amid_counts(counts: Array) -> Array:
+    known = np.nan_to_num(counts)
+    before = np.maximum.accumulate(known, axis=-1)
+    after = np.maximum.accumulate(known[..., ::-1], axis=-1)[..., ::-1]
+    bright = np.maximum(_BRIGHT_COUNT, 0.01 * known.max(axis=-1, keepdims=True))
+    return (counts == 0) & (np.minimum(before, after) > bright)
 
 
 def _scale(context: Context, key: str, given: keys.Detectors, target: Array | None) -> Array | None:
