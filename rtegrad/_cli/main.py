@@ -131,10 +131,14 @@ def check(
     **options: Any,
 ) -> None:
     """Validate a scenario, and print it resolved with the memory that it needs."""
+    from rtegrad._report.layers import layer_lines
+
     with _errors_as_messages():
         loaded = _load(scenario, options)
         needed = rtegrad.check(loaded, jacobian=jacobian, threads=options["threads"])
         print(loaded.to_yaml(), end="")
+        for line in layer_lines(loaded):
+            print(f"# {line}")
         for note in loaded.notes:
             print(f"# Note: {note}")
         for warning in loaded.warnings:
@@ -153,8 +157,9 @@ def scenarios(
         if name is not None:
             print(bundled_text(name), end="")
             return
+        width = max(map(len, bundled_names())) + 2
         for each in bundled_names():
-            print(f"{each:16}{bundled_summary(each)}")
+            print(f"{each:{width}}{bundled_summary(each)}")
 
 
 @app.command()

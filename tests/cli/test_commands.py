@@ -204,3 +204,15 @@ def test_it_runs_with_no_display_and_no_place_for_the_cache(tmp_path):
     environment["NUMBA_CACHE_DIR"] = str(tmp_path / "file" / "cache")
     summary = summary_of("run", "control_1d", "--method", "fvm", "--out", tmp_path, env=environment)
     assert (tmp_path / summary["folder"] / "gradient.png").exists()
+
+
+def test_the_list_of_scenarios_keeps_names_apart_from_summaries(invoke):
+    lines = invoke("scenarios").stdout.splitlines()
+    assert [line.split()[0] for line in lines] == list(bundled_names())
+
+
+def test_check_prints_where_the_cells_put_the_layers(invoke):
+    moved = invoke("check skin --set", "domain.cells=[4, 4, 50]").stdout
+    assert "#   dermis: z from 0.08 to 1.52 mm\n" in moved
+    assert "#   fat: z from 1.68 to 4 mm\n" in moved
+    assert "# Layers" not in invoke("check skin --set", "medium.labels=1 + (z > x)").stdout
