@@ -21,6 +21,7 @@ _MOST_DIGITS = 1000
 # What other transport codes call things. These are suggested, never accepted.
 _OUR_WORDS = {
     **dict.fromkeys(("mu_s", "mus", "scattering", "sigma_s"), "sigma"),
+    **dict.fromkeys(("mu_sp", "mu_s'", "mus'", "mus_p", "mu_s_prime"), "reduced_sigma"),
     **dict.fromkeys(("mu_a", "mua", "a", "sigma_a"), "absorption"),
     **dict.fromkeys(("photons", "nphoton", "samples", "n"), "particles"),
     **dict.fromkeys(("open", "absorbing"), "vacuum"),

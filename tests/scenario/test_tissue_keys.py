@@ -223,3 +223,25 @@ def test_complex_targets(layers, tmp_path):
     ):
         found = target({"objective": {"kind": "fluence", "target": given}})
         assert pytest.approx(np.array(meant)) == found.T
+
+
+def test_slips_of_units_are_doubted(layers):
+    (late,) = layers({"time": {"final": 3000}}).warnings
+    assert late.startswith("time.final") and "across the box" in late
+    (dense,) = layers(None, ("musp: 1,", "musp: 16,")).warnings
+    assert dense.startswith("medium.tissues.1.musp") and "per cm" in dense
+    assert not layers({"time": {"final": 50}}, ("musp: 1,", "musp: 7,")).warnings
+    assert not layers({"units.length": "cm"}, ("musp: 1,", "musp: 16,")).warnings
+
+
+def test_tissues_with_no_index_get_a_note(layers):
+    scenario = layers({"medium.n": None}, (", n: 1.5", ""))
+    assert "refractive index" in scenario.notes[0] and not scenario.warnings
+    assert not layers({"medium.n": 1}, (", n: 1.5", "")).notes
+
+
+def test_the_reduced_scattering_in_the_wrong_place_or_spelling_has_a_remedy(layers):
+    (unknown,) = faults(layers, {"optimize.unknowns": ["musp", "mua"]})
+    assert "Write sigma or mus" in unknown
+    (misspelt,) = faults(layers, None, ("musp:", "mu_sp:"))
+    assert "Did you mean 'musp'?" in misspelt

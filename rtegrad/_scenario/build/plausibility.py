@@ -14,12 +14,15 @@ _THICKEST_CELL = 1e4  # free paths
 _MOST_COLLISIONS = 1e6  # of a path in such a cell
 _MOST_WAVES = 10  # of the modulation, across the box
 _SHORTEST_FLIGHT = 1e-3  # of a cell
+_LONGEST_FLIGHT = 1e3  # of the box
+_LONGEST_CURVE = 1e-7  # seconds: a small sample may well be watched for as long as a large one
+_MOST_REDUCED_SIGMA = 10  # per millimetre, which is tissue's usual value per centimetre
 
 
 def check_physics(context: Context, medium: Medium | None, true: Medium | None) -> None:
     """Each check is made if what it needs is valid."""
     attempt = context.report.attempt
-    for check in (_check_speed, _check_times, _check_boundary):
+    for check in (_check_speed, _check_times, _check_boundary, _check_index):
         attempt("medium", check, context, medium)
     for part, one in (("medium", medium), ("truth", true)):
         attempt(part, _check_steady_state, context, part, one)
@@ -27,6 +30,8 @@ def check_physics(context: Context, medium: Medium | None, true: Medium | None) 
             start = None if medium is None else medium.coefficients.get(name)
             if part == "medium" or start is None or values.max() > start.max():
                 attempt(part, _check_thickness, context, part, one, name)
+                if name == "sigma":
+                    attempt(part, _check_scattering, context, part, one)
 
 
 def _check_steady_state(context: Context, part: str, given: Medium | None) -> None:
@@ -61,6 +66,23 @@ def _check_thickness(context: Context, part: str, medium: Medium, name: str) -> 
             stuck = f"so a path could take {collisions:.2g} collisions and a run would not end"
             raise SettingError(key, f"{found}, {stuck}. {remedy}")
     context.report.warn(key, f"{found}. {remedy}")
+
+
+def _check_scattering(context: Context, part: str, medium: Medium) -> None:
+    """Tables of tissues are mostly per centimetre, and scenarios in millimetres."""
+    if (units := context.root.units) is None or units.length != "mm":
+        return
+    if medium.sigma.max() * context.grid.spacing.min() >= _THICKEST_CELL:
+        return  # that has been said
+    reduced = medium.sigma * (1 - medium.anisotropy)
+    cell = int(reduced.argmax())
+    if (most := round(float(reduced.flat[cell]), 6)) >= _MOST_REDUCED_SIGMA:
+        label = None if medium.labels is None else medium.labels.flat[cell]
+        context.report.warn(
+            _key_of(context, part, "sigma", label),
+            f"the reduced scattering is {most:.3g} per mm, and most tissue has 0.5 to 5. If the "
+            "coefficients are per cm, divide them by 10. If you gave mus, check g too.",
+        )
 
 
 def _key_of(context: Context, part: str, name: str, label: int | None) -> str:
@@ -120,6 +142,23 @@ def _check_times(context: Context, _: Medium | None) -> None:
             f"in {context.final_time:g} {units.time} light flies {flight:.2g} {units.length}, "
             "which is far less than a cell. Check the unit.",
         )
+    is_long = _LONGEST_CURVE < context.final_time * SECONDS[units.time] < math.inf
+    if is_long and flight > _LONGEST_FLIGHT * grid.extent.max():
+        context.report.warn(
+            "time.final",
+            f"in {context.final_time:g} {units.time} light flies {flight:.2g} {units.length}, "
+            f"which is {flight / grid.extent.max():,.0f} times across the box. Check the unit, or "
+            "write time: steady for all of the light.",
+        )
+
+
+def _check_index(context: Context, _: Medium | None) -> None:
+    given = context.root.medium
+    if context.root.units is None or not given.tissues or given.speed is not None:
+        return
+    if given.index is None and all(one.index is None for one in given.tissues.values()):
+        message = "none gives a refractive index, so it is 1. Most tissue has about n: 1.4."
+        context.report.note("medium.tissues", message)
 
 
 def _check_boundary(context: Context, given: Medium | None) -> None:

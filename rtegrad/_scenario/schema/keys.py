@@ -261,6 +261,11 @@ def _bounds(value: Any) -> Any:
 
 
 def _coefficient(value: Any) -> str:
+    if folded(str(value)) in ("musp", "mu_sp", "reduced_sigma"):
+        raise InputError(
+            "the reduced scattering is not an unknown of its own. Write sigma or mus: g is fixed, "
+            "so the fit is the same, and a fit of tissues reports the reduced sigma too."
+        )
     return _COEFFICIENT_NAMES.get(folded(str(value))) or keyword(value, COEFFICIENTS)
 
 

@@ -127,6 +127,8 @@ def _unknown_key(name: str, meant: str | None, section: type[Section], is_root: 
         return "unknown key. If it is the end of a number, use a decimal point, not a comma."
     if ":" in name:
         return "unknown key. Put a space after the colon."
+    if meant == "reduced_sigma" and name.startswith("mu"):
+        meant = "musp"  # its other name, which is nearer to what was typed
     advice = f"Did you mean '{meant}'?" if meant else "Remove or move it."
     if not meant and is_root and (homes := _homes(section).get(name)):
         advice = f"Did you mean {' or '.join(homes)}? Check the indentation."
