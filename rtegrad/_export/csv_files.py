@@ -63,7 +63,10 @@ def _jacobian(result: Result, field: Field) -> Iterator[Columns]:
 def _array_tables(result: Result, rest: dict[str, Array]) -> Iterator[tuple[str, Columns]]:
     """Each table takes its arrays out of the `rest`, and what remains gets a plain one."""
     for name in [name for name in rest if is_like_readings(result, name)]:
-        yield name, _readings(result, rest.pop(name), result.arrays.get(f"{name}_stderr"))
+        table = _readings(result, rest.pop(name), result.arrays.get(f"{name}_stderr"))
+        yield name, table | (_with_gains(result, table) if name == "readings" else {})
+    if "gains" in rest:
+        yield "gains", _rows(["source", "detector"], {"value": _by_source(rest.pop("gains"), 2)})
     low, high = rest.pop("bounds").T
     yield "bounds", {"axis": list(AXES[: len(low)]), "low": low, "high": high}
     if "source_position" in rest:
@@ -106,13 +109,22 @@ def _rows(titles: list[str], columns: dict[str, Array]) -> dict[str, Array]:
     return indices | {title: one[kept] for title, one in columns.items()}
 
 
-def _readings(result: Result, values: Array, stderr: Array | None) -> Columns:
+def _readings(result: Result, values: Array, stderr: Array | None) -> dict[str, Array]:
     columns = parts_of(values) | ({} if stderr is None else {"stderr": stderr})
     titles = ["source", "detector", column_name(result)]
     table = _rows(titles, {title: _by_source(one, 3) for title, one in columns.items()})
     if values.shape[-1] == 1:
         del table[titles[-1]]
     return table
+
+
+def _with_gains(result: Result, table: dict[str, Array]) -> dict[str, Array]:
+    """The readings on the scale of their data, if a fit found gains."""
+    if "gains" not in result.arrays:
+        return {}
+    gains = _by_source(result.arrays["gains"], 2)[table["source"], table["detector"]]
+    parts = [part for part in ("value", "real", "imaginary") if part in table]
+    return {f"{part}_with_gain": table[part] * gains for part in parts}
 
 
 def _path_lengths(result: Result, lengths: Array, errors: Array) -> Columns:

@@ -189,3 +189,16 @@ def test_what_cannot_be_written_is_refused(sensitivity, tmp_path, monkeypatch):
     monkeypatch.setattr(mat_file, "_MOST_BYTES", 100)
     with pytest.raises(rtegrad.InputError, match="Export as nifti"):
         rtegrad.export(sensitivity, "mat", out=tmp_path)
+
+
+@pytest.mark.parametrize("sources", [(), (2,)])
+def test_gains_are_named_by_channel_and_applied_to_the_readings(sources, tmp_path):
+    stored = rtegrad.read(DATA / "format_1" / "simulate")
+    gains = np.broadcast_to([10, np.nan, 30], (*sources, 3))
+    arrays = {name: stored.arrays[name] for name in ("bounds", "x")}
+    arrays |= {"readings": np.full((*sources, 3, 2), 2.0), "gains": gains}
+    rtegrad.export(rtegrad.Result(arrays, stored.summary), "csv", out=tmp_path)
+    last = {"source": str(len(sources)), "detector": "2", "value": "30.0"}
+    assert rows(tmp_path / "gains.csv")[-1] == last
+    written = [(row["value"], row["value_with_gain"]) for row in rows(tmp_path / "readings.csv")]
+    assert written[-6::2] == [("2.0", "20.0"), ("2.0", ""), ("2.0", "60.0")]
