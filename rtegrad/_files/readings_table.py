@@ -10,7 +10,7 @@ import numpy as np
 from rtegrad._errors import InputError
 from rtegrad._files.table_layouts import read_table, value_column
 from rtegrad._files.table_text import UNITS, Table, split_table
-from rtegrad._input.spelling import folded
+from rtegrad._input.spelling import folded, shown
 from rtegrad._input.value_checks import Layout
 from rtegrad._model.arrays import Array
 
@@ -25,6 +25,11 @@ _NAMES = {
 }
 _AXES = ("source", "detector", "column")
 _NOT_VALUES = ("", "index", "id", "row", "unnamed:_0", "stderr", "distance", "time")
+_TIME = re.compile(r"(?<![a-z0-9])(times?|t|tof|[pn]s)(?![a-z0-9])")
+
+
+class _WrongGuess(InputError):
+    """Columns with no known names did not fit the meanings that their order gave them."""
 
 
 class TabledReadings(NamedTuple):
@@ -37,6 +42,35 @@ def read_readings(text: str, key: str | None, layout: Layout) -> TabledReadings:
     with contextlib.suppress(InputError):  # it may yet be a column with decimal commas
         table = split_table(text, gaps=True)
         named = _named_columns(table)
+    try:
+        return _read(text, table, named, key, layout)
+    except InputError as error:
+        titles = table.header.entries if table and table.header else []
+        times = [title for title in titles if _TIME.search(folded(title))]
+        if len(times) != 1 or "column" in named or layout.complex or layout.shape[1] == 1:
+            raise
+        # A time that was taken for an index needs no mention, but any other fault does.
+        guessed = isinstance(error, _WrongGuess) or re.match(r"gate = \S+ on line", str(error))
+        start = "the" if guessed else f"{error} The"
+        raise InputError(
+            f"{start} column {shown(times[0])} seems to hold times, "
+            f"but a reading is placed by its gate's number. {_remedy(layout)}"
+        ) from None
+
+
+def _remedy(layout: Layout) -> str:
+    header = "source," * ((layout.sources or 1) > 1) + "detector,"
+    if layout.shape[1] == 1:
+        return f"Give the header {header}value, and a row for each reading."
+    return (
+        f"Give the header {header}gate,value and a row for each reading. Number the "
+        f"{layout.shape[1]} gates from 0; each is final/gates wide, unless gates lists their edges."
+    )
+
+
+def _read(
+    text: str, table: Table | None, named: dict[str, int], key: str | None, layout: Layout
+) -> TabledReadings:
     if table is not None and "detector" in named and ("source" in named or layout.complex):
         return _from_rows(table, named, key, layout)
     if layout.complex:
@@ -54,10 +88,19 @@ def read_readings(text: str, key: str | None, layout: Layout) -> TabledReadings:
                 by_source = replace(layout, shape=layout.shapes[-1][:2], sources=None)
                 if not _places_readings(table, layout):
                     return TabledReadings(read_table(text, key, by_source))
-        named = named or _guessed_columns(table, layout)
-        if "detector" not in named or ("column" not in named and layout.shape[1] > 1):
+        columns = named or _guessed_columns(table, layout)
+        if "detector" not in columns or ("column" not in columns and layout.shape[1] > 1):
             raise
-        return _from_rows(table, named, key, layout)
+    try:
+        return _from_rows(table, columns, key, layout)
+    except InputError as error:
+        if named:
+            raise
+        order = ", ".join("gate" if axis == "column" else axis for axis in columns)
+        raise _WrongGuess(
+            f"no header names the columns, so they were guessed to be {order} and value. "
+            f"Read that way, {error} {_remedy(layout)}"
+        ) from None
 
 
 def _titles(table: Table) -> list[str]:

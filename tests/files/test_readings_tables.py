@@ -137,3 +137,22 @@ def test_a_responses_unit_of_time_is_converted(tmp_path):
     changes = {"units": {}, "objective.response": {"file": tmp_path / "irf.csv"}}
     response = load(tmp_path, "1,2\n" * 3, changes)._problem.experiments[0].measurement.response
     assert response.quantile(0.5) == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("Time [ps],Ch1,Ch2,Ch3\n15,0,0,0\n45,1,2,3\n", "'Time [ps]' seems to hold times"),
+        (
+            "detector,time_ps,counts\n" + lines(lambda s, d, g, v: f"{d},{30 * g},{v}", ROWS[:6]),
+            "'time_ps' seems to hold times",
+        ),
+        ("a,b,c,e\n15,0,0,0\n45,1,2,3\n", "guessed to be source, detector, gate and value"),
+    ],
+)
+def test_times_and_guessed_columns_are_called_so(tmp_path, text, said):
+    with pytest.raises(rtegrad.InputError) as caught:
+        load(tmp_path, text)
+    message = str(caught.value)
+    assert said in message and "detector,gate,value" in message and "final/gates" in message
+    assert ("not an index" in message) == ("guessed" in said)
