@@ -39,6 +39,8 @@ def further_tables(result: Result) -> list[Table]:
     tables = [_fitted(result)] if "fitted" in result.summary else []
     if (channels := channels_of(result)) is not None:
         tables.append(_readings(result, channels))
+    if "path_lengths" in result.arrays:
+        tables.append(_path_lengths(result))
     return tables
 
 
@@ -157,6 +159,23 @@ def _readings(result: Result, channels: Channels) -> Table:
     table = Table(*headers, caption=caption, box=None)
     for row in rows:
         table.add_row(*(row[name] for name in columns))
+    return table
+
+
+def _path_lengths(result: Result) -> Table:
+    """A row for each tissue, of as many whole channels as a table of readings would hold."""
+    tissues = result.summary.get("tissues", {})
+    names = [tissues[label] for label in sorted(tissues, key=int)] or ["medium"]
+    listed = result.channels[: max(_MOST_READINGS // len(names), 1)]
+    more = len(result.channels) - len(listed)
+    caption = f"{more:,} more channels are in result.npz" if more else None
+    title = captions.with_unit("mean path", captions.unit(result, "length"))
+    table = Table("source", "detector", "tissue", title, caption=caption, box=None)
+    each = zip(listed, result.path_lengths, result.path_lengths_stderr, strict=False)
+    for (source, detector), lengths, errors in each:
+        for name, length, stderr in zip(names, lengths, errors, strict=True):
+            path = f"{length:.4g} +- {stderr:.2g}" if np.isfinite(length) else "no light"
+            table.add_row(str(source), str(detector), Text(printable(name)), path)
     return table
 
 

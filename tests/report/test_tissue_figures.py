@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm
 import rtegrad
 from rtegrad._report.channels import channels_of, rising_delay
 from rtegrad._report.figures import figures_of
-from rtegrad._report.tables import show_result
+from rtegrad._report.tables import further_tables, show_result
 from rtegrad._results.result import Result
 from tests.support import beamed, shows_data, slow
 
@@ -143,3 +143,14 @@ def test_labels_without_tissues_are_drawn_as_one_body(tmp_path):
     scenario = beamed(2, {"medium.labels": "2 * (x + y < 1.2)", "solver.particles": 2000})
     result = rtegrad.simulate(scenario, out=tmp_path)
     assert shows_data(result.folder / "tissues.png")
+
+
+def test_the_terminal_lists_the_first_channels_paths_in_each_tissue():
+    lengths = np.arange(30.0).reshape(15, 2)
+    lengths[0] = np.nan
+    channels = np.column_stack([np.zeros(15, int), np.arange(15)])
+    arrays = {"path_lengths": lengths, "path_lengths_stderr": lengths / 10}
+    (table,) = further_tables(made_up((2,), channels=channels, **arrays))
+    rows = list(zip(*(map(str, one.cells) for one in table.columns), strict=True))
+    assert rows[0][3] == "no light" and rows[3] == ("0", "1", NAMES["2"], "3 +- 0.3")
+    assert len(rows) == 24 and table.caption.startswith("3 more channels")
