@@ -1,6 +1,7 @@
 # Fit the coefficients of two layers to time-resolved curves, as an instrument would count them.
 # The counts are simulated here. For your own, delete `truth` and write target: {file: counts.csv},
 # with rows of detector, gate, value. Try: rtegrad optimize two_layer_fit
+# Expect a warning that the deep layer's scattering is poorly known: such curves hardly show it.
 units: {length: mm, time: ns}
 domain: {bounds: [[-50, 50], [-50, 50], [0, 42]], cells: [25, 25, 14], boundary: vacuum}
 time: {final: 2}
