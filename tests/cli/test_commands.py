@@ -107,7 +107,10 @@ def test_bundled_scenarios_print_and_check(invoke, tmp_path, name):
     assert text == (ROOT / "configs" / f"{name}.yaml").read_text()
     (tmp_path / "resolved.yaml").write_text(checked := invoke("check", name).stdout)
     assert "of memory" in checked
-    assert rtegrad.load("resolved.yaml").to_yaml() == rtegrad.load(name).to_yaml()
+    resolved = rtegrad.load(name).to_yaml()
+    assert resolved in checked
+    if ".npy" not in resolved:  # arrays are only written into a result folder
+        assert rtegrad.load("resolved.yaml").to_yaml() == resolved
 
 
 def test_a_missing_argument_is_asked_for(invoke):

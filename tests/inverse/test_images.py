@@ -35,6 +35,7 @@ def assert_disc_found(result, background=0.01):
     assert change[near].sum() * 1.25**2 == pytest.approx(ADDED, rel=0.2)
 
 
+@pytest.mark.slow
 def test_an_inclusion_is_found_through_unknown_gains(tmp_path):
     result = rtegrad.optimize(against_baseline(), out=tmp_path)
     assert_disc_found(result)

@@ -26,12 +26,13 @@ def test_a_ray_reads_the_response_itself():
 def test_gates_and_their_jacobian_are_convolved(method):
     wide = [{"position": [x, 0], "radius": 4} for x in (-9, 12)]
     plain = reflectance({"objective.detectors": wide, "objective.gates": 24, "solver.coarsen": 2})
-    fine = rtegrad.jacobian(plain, method="coupled", particles=2e5)
+    fine = rtegrad.jacobian(plain, method="coupled", particles=6e5)
     delays = np.arange(24) - np.arange(24)[:, None]
     mixing = np.select([(delays == 2) | (delays == 6), (delays > 2) & (delays < 6)], [1 / 8, 1 / 4])
     mixing = mixing.reshape(24, 6, 4).sum(axis=2)
     changes = {"objective.gates": 6, "objective.response": [[0.1, 5], [0.3, 5]]}
-    found = rtegrad.jacobian(rtegrad.load(plain, changes), method=method, particles=2e5, seed=1)
+    paths = 2e6 if method == "coupled" else 2e5  # retracing is noisier
+    found = rtegrad.jacobian(rtegrad.load(plain, changes), method=method, particles=paths, seed=1)
     errors = np.hypot(found.readings_stderr, np.sqrt(fine.readings_stderr**2 @ mixing))
     assert_field_agrees(found.readings, errors, fine.readings @ mixing, 0.015, 0.025)
     sums = fine.jacobian_absorption.sum(axis=(2, 3)) @ mixing

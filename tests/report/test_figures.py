@@ -26,7 +26,7 @@ def test_every_job_draws_in_every_dimension(tmp_path, dimension):
     }
     expected = {
         rtegrad.gradient: {"gradient", "density", "readings", *["medium"] * (dimension > 1)},
-        rtegrad.optimize: {"sigma", "history", "readings", "fit_0"},
+        rtegrad.optimize: {"sigma", "history", "readings", "residuals", "fit_0"},
     }
     for job, names in expected.items():
         result = job(small(dimension, changes), particles=5000, out=tmp_path)

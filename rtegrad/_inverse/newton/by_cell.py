@@ -63,10 +63,18 @@ class CellFit(Fit):
 
         wanted, resolved, factor = self._solved(levels, rows, jacobian[rows.used], factor)
         longest, wanted = float(np.abs(wanted - levels).max()), _towards(levels, wanted)
-        step = image.means(wanted) - image.means(levels)
-        change = jacobian @ step.astype(np.float32)
-        moved, left = rows.whitened(np.column_stack([change[rows.used], rows.values]), factor).T
+
+        def effects(reached: Array) -> tuple[Array, ...]:
+            step = image.means(reached) - image.means(levels)
+            change = jacobian @ step.astype(np.float32)
+            both = np.column_stack([change[rows.used], rows.values])
+            return step, change, *rows.whitened(both, factor).T
+
+        step, change, moved, left = effects(wanted)
         settled = longest <= _LONGEST_STEP and moved @ moved < 2 * resolved + 4
+        if settled and self.has_baseline and "pools" in state:
+            # Both ends fit as well, and each has the noise of its own Jacobian.
+            step, change, moved, left = effects(wanted := (levels + wanted) / 2)
         left = (left - moved) / rows.weights(factor)
         visited, stderr = tracked.entries(observations, entries, state.get("before"))
         state = state | self.judged(rows, left, factor, rows.freedom - resolved) | tracked._asdict()
