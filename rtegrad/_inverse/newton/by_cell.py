@@ -71,7 +71,7 @@ class CellFit(Fit):
             return step, change, *rows.whitened(both, factor).T
 
         step, change, moved, left = effects(wanted)
-        settled = longest <= _LONGEST_STEP and moved @ moved < 2 * resolved + 4
+        settled = longest <= _LONGEST_STEP and float(moved @ moved) < 2 * resolved + 4
         if settled and self.has_baseline and "pools" in state:
             # Both ends fit as well, and each has the noise of its own Jacobian.
             step, change, moved, left = effects(wanted := (levels + wanted) / 2)
