@@ -10,7 +10,8 @@ import numpy as np
 
 from rtegrad._kernels.compiling import inlined, kernel
 from rtegrad._kernels.simd import lanes
-from rtegrad._kernels.simd.lanes import WIDTH, Lanes, broadcast, floor, load, store, where
+from rtegrad._kernels.simd.lanes import WIDTH, Lanes, broadcast, floor, where
+from rtegrad._kernels.simd.memory import aligned, load, prefetch, store
 from rtegrad._kernels.simd.streams import series, two_to
 from rtegrad._kernels.world import larger, smaller
 from rtegrad._model.arrays import Array
@@ -46,7 +47,7 @@ def evaluate(code: Code, points: Array, velocities: Array) -> Array | None:
     """The values, or None if any is not between the code's bounds."""
     values = np.empty(points.shape[1])
     arrays = (np.ascontiguousarray(array, dtype=float) for array in (points, velocities))
-    return values if _evaluate(code, *arrays, lanes.aligned(code.slots, _BLOCK), values) else None
+    return values if _evaluate(code, *arrays, aligned(code.slots, _BLOCK), values) else None
 
 
 @kernel
@@ -89,8 +90,8 @@ def _copy(source: Array, target: Array, count: int) -> None:
     whole = count & -WIDTH
     for n in range(0, whole, WIDTH):
         store(target, n, load(source, n))
-        lanes.prefetch(source, n + _BLOCK)
-        lanes.prefetch(target, n + _BLOCK)
+        prefetch(source, n + _BLOCK)
+        prefetch(target, n + _BLOCK)
     for n in range(whole, count):
         target[n] = source[n]
 

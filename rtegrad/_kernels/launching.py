@@ -8,7 +8,8 @@ import numpy as np
 
 from rtegrad._kernels.compiling import kernel
 from rtegrad._kernels.scattering import direction_at
-from rtegrad._kernels.simd.lanes import WIDTH, aligned, lane_numbers, store, to_index
+from rtegrad._kernels.simd.lanes import WIDTH, lane_numbers, to_index
+from rtegrad._kernels.simd.memory import aligned, store
 from rtegrad._kernels.simd.streams import GAMMA, draw, uniform
 from rtegrad._kernels.tallies import weigh
 from rtegrad._kernels.world import Particles, World

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined, kernel
-from rtegrad._kernels.simd.lanes import WIDTH, bits_of, broadcast, load, store, total_of
+from rtegrad._kernels.simd.lanes import WIDTH, bits_of, broadcast, total_of
+from rtegrad._kernels.simd.memory import load, store
 from rtegrad._kernels.world import Ends, World
 from rtegrad._model.arrays import Array
 from rtegrad._model.detectors import Detectors

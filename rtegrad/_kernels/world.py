@@ -9,16 +9,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined
-from rtegrad._kernels.simd.lanes import (
-    Lanes,
-    aligned,
-    broadcast,
-    floor,
-    load,
-    store,
-    to_index,
-    where,
-)
+from rtegrad._kernels.simd.lanes import Lanes, broadcast, floor, to_index, where
+from rtegrad._kernels.simd.memory import aligned, load, store
 from rtegrad._model.arrays import Array
 from rtegrad._model.grid import FACE_TOLERANCE
 from rtegrad._model.measurement import EndParts

@@ -14,7 +14,8 @@ import rtegrad
 from rtegrad._kernels.compiling import with_methods
 from rtegrad._kernels.continuous import flight, state
 from rtegrad._kernels.layout import build_world
-from rtegrad._kernels.simd.lanes import WIDTH, lane_bits, load, pick, store
+from rtegrad._kernels.simd.lanes import WIDTH, lane_bits, pick
+from rtegrad._kernels.simd.memory import load, store
 from rtegrad._kernels.world import Ends, in_cell_units, load_vectors
 from rtegrad._model.measurement import EndParts
 

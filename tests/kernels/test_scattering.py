@@ -8,7 +8,8 @@ from scipy import special, stats
 import rtegrad
 from rtegrad._kernels.layout import build_world
 from rtegrad._kernels.scattering import turn_at, turned
-from rtegrad._kernels.simd.lanes import WIDTH, broadcast, load, store
+from rtegrad._kernels.simd.lanes import WIDTH, broadcast
+from rtegrad._kernels.simd.memory import load, store
 
 COUNT = 40_000
 LEAST_P = 1e-4  # of one Kolmogorov-Smirnov test, among about two hundred

@@ -5,7 +5,8 @@ import numpy as np
 from scipy import stats
 
 from rtegrad._kernels.simd import streams
-from rtegrad._kernels.simd.lanes import WIDTH, load, store
+from rtegrad._kernels.simd.lanes import WIDTH
+from rtegrad._kernels.simd.memory import load, store
 
 
 @numba.njit

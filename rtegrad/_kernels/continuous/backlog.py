@@ -14,16 +14,14 @@ from rtegrad._kernels.simd.lanes import (
     WIDTH,
     Lanes,
     absolute,
-    aligned,
     broadcast,
     floor,
     lane_bits,
-    load,
     permuted,
-    store,
     where,
     whole_to_index,
 )
+from rtegrad._kernels.simd.memory import aligned, load, store
 from rtegrad._kernels.world import Vector, World, face_margin, larger, smaller
 from rtegrad._model.arrays import Array
 

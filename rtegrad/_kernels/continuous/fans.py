@@ -19,19 +19,17 @@ from rtegrad._kernels.scattering import deflected, deflection_at, direction_at
 from rtegrad._kernels.simd.lanes import (
     WIDTH,
     Lanes,
-    aligned,
     broadcast,
     floor,
     lane_bits,
     lane_numbers,
-    load,
     pick,
-    store,
     to_index,
     to_real,
     total_of,
     where,
 )
+from rtegrad._kernels.simd.memory import aligned, load, store
 from rtegrad._kernels.simd.streams import GAMMA, draw, exponential, on_circle, uniform, uniform_pair
 from rtegrad._kernels.tallies import count_size
 from rtegrad._kernels.world import Ends, Vector, World, choose

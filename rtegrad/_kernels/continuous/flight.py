@@ -9,25 +9,17 @@ from typing import Any
 
 from rtegrad._kernels.compiling import inlined
 from rtegrad._kernels.continuous.backlog import Flights
-from rtegrad._kernels.continuous.state import (
-    COLLIDED,
-    FLYING,
-    TIME_UP,
-    Local,
-    Paths,
-    Piece,
-)
+from rtegrad._kernels.continuous.state import COLLIDED, FLYING, TIME_UP, Local, Paths, Piece
 from rtegrad._kernels.simd.lanes import (
     Lanes,
     absolute,
     broadcast,
     floor,
-    gather,
     lane_bits,
-    prefetch,
     where,
     whole_to_index,
 )
+from rtegrad._kernels.simd.memory import gather, prefetch
 from rtegrad._kernels.world import Vector, World, face_margin, larger, smaller
 
 _TIE = 1 - 1e-12  # of the faces that meet where a path leaves, the first axis's has it

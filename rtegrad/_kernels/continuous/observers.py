@@ -11,30 +11,11 @@ import numpy as np
 
 from rtegrad._kernels.compiling import inlined, with_methods
 from rtegrad._kernels.continuous.backlog import Backlog, Flights
-from rtegrad._kernels.continuous.state import (
-    Paths,
-    Piece,
-)
-from rtegrad._kernels.simd.lanes import (
-    WIDTH,
-    Lanes,
-    aligned,
-    floor,
-    lane_bits,
-    load,
-    pick,
-    prefetch,
-    store,
-    where,
-)
-from rtegrad._kernels.simd.streams import (
-    on_circle,
-    series,
-    transmittance,
-)
-from rtegrad._kernels.world import (
-    World,
-)
+from rtegrad._kernels.continuous.state import Paths, Piece
+from rtegrad._kernels.simd.lanes import WIDTH, Lanes, floor, lane_bits, pick, where
+from rtegrad._kernels.simd.memory import aligned, load, prefetch, store
+from rtegrad._kernels.simd.streams import on_circle, series, transmittance
+from rtegrad._kernels.world import World
 from rtegrad._model.arrays import Array
 
 SCORE = np.dtype([("length", float), ("collisions", float)])

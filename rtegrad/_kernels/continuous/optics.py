@@ -11,34 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined, with_methods
-from rtegrad._kernels.continuous.state import (
-    COLLIDED,
-    TIME_UP,
-    TWO_DRAWS,
-    Local,
-    Paths,
-)
+from rtegrad._kernels.continuous.state import COLLIDED, TIME_UP, TWO_DRAWS, Local, Paths
 from rtegrad._kernels.continuous.surfaces import cross, index_at_start
 from rtegrad._kernels.scattering import deflected, deflection_for, turn_at, turned
-from rtegrad._kernels.simd.lanes import (
-    Lanes,
-    absolute,
-    broadcast,
-    gather,
-    gather_rows,
-    lane_bits,
-    where,
-)
-from rtegrad._kernels.simd.streams import (
-    draw,
-    exponential,
-    uniform,
-    uniform_pair,
-)
-from rtegrad._kernels.world import (
-    Vector,
-    World,
-)
+from rtegrad._kernels.simd.lanes import Lanes, absolute, broadcast, lane_bits, where
+from rtegrad._kernels.simd.memory import gather, gather_rows
+from rtegrad._kernels.simd.streams import draw, exponential, uniform, uniform_pair
+from rtegrad._kernels.world import Vector, World
 from rtegrad._model.arrays import Array
 
 _ROULETTE_DEPTH, _ROULETTE_RATE = 4.0, 1 / 3

@@ -23,16 +23,14 @@ from rtegrad._kernels.simd.lanes import (
     WIDTH,
     Lanes,
     broadcast,
-    gather,
     lane_bits,
     lane_numbers,
-    load,
     pick,
-    store,
     to_index,
     to_real,
     where,
 )
+from rtegrad._kernels.simd.memory import gather, load, store
 from rtegrad._kernels.simd.streams import GAMMA, draw, exponential, uniform, uniform_pair
 from rtegrad._kernels.world import (
     Ends,

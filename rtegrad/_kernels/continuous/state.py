@@ -5,21 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined
-from rtegrad._kernels.simd.lanes import (
-    Lanes,
-    align_stack,
-    broadcast,
-)
-from rtegrad._kernels.simd.streams import (
-    GAMMA,
-    transmittance,
-)
-from rtegrad._kernels.world import (
-    Ends,
-    Vector,
-    World,
-    record_ends,
-)
+from rtegrad._kernels.simd.lanes import Lanes, broadcast
+from rtegrad._kernels.simd.memory import align_stack
+from rtegrad._kernels.simd.streams import GAMMA, transmittance
+from rtegrad._kernels.world import Ends, Vector, World, record_ends
 
 # How a flight ends. One that leaves ends with the number of the face; label 0 follows the last.
 COLLIDED, TIME_UP, FLYING = -1.0, -2.0, -3.0

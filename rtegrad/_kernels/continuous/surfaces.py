@@ -4,29 +4,10 @@ An index is negative outside the body. Each axis of a cell is given as a real nu
 """
 
 from rtegrad._kernels.compiling import inlined
-from rtegrad._kernels.continuous.state import (
-    FLYING,
-    Local,
-    Paths,
-)
-from rtegrad._kernels.simd.lanes import (
-    Lanes,
-    absolute,
-    broadcast,
-    floor,
-    gather_rows,
-    sqrt,
-    to_index,
-    where,
-)
-from rtegrad._kernels.world import (
-    Vector,
-    World,
-    choose,
-    face_margin,
-    larger,
-    smaller,
-)
+from rtegrad._kernels.continuous.state import FLYING, Local, Paths
+from rtegrad._kernels.simd.lanes import Lanes, absolute, broadcast, floor, sqrt, to_index, where
+from rtegrad._kernels.simd.memory import gather_rows
+from rtegrad._kernels.world import Vector, World, choose, face_margin, larger, smaller
 
 
 @inlined

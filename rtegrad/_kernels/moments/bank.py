@@ -10,7 +10,8 @@ import numpy as np
 
 from rtegrad._kernels.compiling import inlined, kernel
 from rtegrad._kernels.continuous.surfaces import index_at_start
-from rtegrad._kernels.simd.lanes import WIDTH, aligned, broadcast, load, store, where
+from rtegrad._kernels.simd.lanes import WIDTH, broadcast, where
+from rtegrad._kernels.simd.memory import aligned, load, store
 from rtegrad._kernels.world import Particles, Vector, World, in_cell_units, load_vectors
 from rtegrad._model.arrays import Array
 

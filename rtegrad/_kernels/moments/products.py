@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined, kernel
-from rtegrad._kernels.simd.lanes import WIDTH, broadcast, load, store, total_of
+from rtegrad._kernels.simd.lanes import WIDTH, broadcast, total_of
+from rtegrad._kernels.simd.memory import load, store
 from rtegrad._model.arrays import Array
 
 

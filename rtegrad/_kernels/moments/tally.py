@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined, kernel
-from rtegrad._kernels.simd.lanes import WIDTH, Lanes, add_rows, floor, whole_to_index
+from rtegrad._kernels.simd.lanes import WIDTH, Lanes, floor, whole_to_index
+from rtegrad._kernels.simd.memory import add_rows
 from rtegrad._kernels.simd.streams import on_circle
 from rtegrad._kernels.world import Vector, smaller
 from rtegrad._model.arrays import Array

@@ -41,21 +41,17 @@ from rtegrad._kernels.simd.lanes import (
     WIDTH,
     Lanes,
     absolute,
-    align_stack,
     broadcast,
     floor,
-    gather,
-    gather_rows,
     lane_bits,
     lane_numbers,
-    load,
     pick,
     sqrt,
-    store,
     to_index,
     where,
     whole_to_index,
 )
+from rtegrad._kernels.simd.memory import align_stack, gather, gather_rows, load, store
 from rtegrad._kernels.simd.streams import (
     GAMMA,
     draw,

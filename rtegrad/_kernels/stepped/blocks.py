@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined
-from rtegrad._kernels.simd import lanes
-from rtegrad._kernels.simd.lanes import WIDTH, Lanes, broadcast, floor, load, to_index, to_real
+from rtegrad._kernels.simd.lanes import WIDTH, Lanes, broadcast, floor, to_index, to_real
+from rtegrad._kernels.simd.memory import aligned, load
 from rtegrad._kernels.world import World
 from rtegrad._model.arrays import Array
 
@@ -29,7 +29,7 @@ def layout(**fields: Any) -> np.dtype:
 
 def empty_records(dtype: np.dtype, count: int) -> Array:
     """Kernels take even one record in an array, since Numba is slow to unbox a bare one."""
-    return lanes.aligned(count * dtype.itemsize // 8).view(dtype)
+    return aligned(count * dtype.itemsize // 8).view(dtype)
 
 
 _CANDIDATES = layout(  # for collisions; they are drawn ahead, many at a time

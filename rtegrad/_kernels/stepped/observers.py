@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined, with_methods
-from rtegrad._kernels.simd import lanes
-from rtegrad._kernels.simd.lanes import WIDTH, floor, load, store, to_index, where
+from rtegrad._kernels.simd.lanes import WIDTH, floor, to_index, where
+from rtegrad._kernels.simd.memory import add_pair, gather, load, prefetch, store
 from rtegrad._kernels.simd.streams import uniform_pair
 from rtegrad._kernels.stepped import blocks
 from rtegrad._kernels.stepped.blocks import Record, Steps, pace
@@ -27,10 +27,10 @@ class Recorder(NamedTuple):
         """Start fetching what eight particles of this block, or of the next, will need."""
         for axis in range(len(world.axes)):
             if len(self.ends.points):
-                lanes.prefetch(self.ends.points[axis], at)
+                prefetch(self.ends.points[axis], at)
             if len(self.ends.directions):
-                lanes.prefetch(self.ends.directions[axis], at)
-        lanes.prefetch(self.ends.places, at)
+                prefetch(self.ends.directions[axis], at)
+        prefetch(self.ends.places, at)
 
     def add_collision(self, world: World, block: Record, lane: int, step: int, drawn: int) -> None:
         """Hears of a particle that is about to take the turn of the candidate `drawn`."""
@@ -94,9 +94,9 @@ class BinTally(NamedTuple):
             for lane in range(WIDTH):
                 at = np.uint64(n + lane)
                 entry = block.entry[at]
-                lanes.add_pair(slot, entry, block.mass[at], block.payoff[at])
+                add_pair(slot, entry, block.mass[at], block.payoff[at])
                 # The next slot follows in memory, and the particle is likely to stay in its cell.
-                lanes.prefetch(slot, entry + np.uint64(slot.size))
+                prefetch(slot, entry + np.uint64(slot.size))
 
     def end_block(self, world: World, steps: Steps, block: Record) -> None:
         """The ends are known from the first pass."""
@@ -107,5 +107,5 @@ def _attenuate(world: World, steps: Steps, block: Record, step: int) -> None:
     if world.absorbs:
         for n in range(0, block.count, WIDTH):
             cells = blocks.cells_at(world.axes, world.cells, block, n, np.uint64(step))
-            kept = where(load(block.exit, n) > step, lanes.gather(steps.survival, cells), 1.0)
+            kept = where(load(block.exit, n) > step, gather(steps.survival, cells), 1.0)
             store(block.survival, n, load(block.survival, n) * kept)

@@ -12,7 +12,8 @@ import numpy as np
 from rtegrad._kernels.compiling import inlined, kernel
 from rtegrad._kernels.scattering import deflected, turn_at
 from rtegrad._kernels.simd import lanes
-from rtegrad._kernels.simd.lanes import WIDTH, Lanes, broadcast, load, store, to_index
+from rtegrad._kernels.simd.lanes import WIDTH, Lanes, broadcast, to_index
+from rtegrad._kernels.simd.memory import load, prefetch, store
 from rtegrad._kernels.simd.streams import GAMMA, draw, exponential, uniform, uniform_pair
 from rtegrad._kernels.stepped import blocks
 from rtegrad._kernels.stepped.blocks import BLOCK, LEAVING, NOBODY, POOL, Record, Steps, pace
@@ -52,8 +53,8 @@ def march(
             # Each step starts fetching its share of the next block.
             while fetched < min(step * share, BLOCK):
                 for axis in range(len(world.axes)):
-                    lanes.prefetch(particles.points[axis], first + BLOCK + fetched)
-                    lanes.prefetch(particles.directions[axis], first + BLOCK + fetched)
+                    prefetch(particles.points[axis], first + BLOCK + fetched)
+                    prefetch(particles.directions[axis], first + BLOCK + fetched)
                 observer.fetch_ahead(world, first + fetched)
                 fetched += WIDTH
             waiting, calendar[step] = calendar[step], NOBODY

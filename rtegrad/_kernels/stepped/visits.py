@@ -10,7 +10,8 @@ import numpy as np
 
 from rtegrad._kernels.compiling import called, inlined, with_methods
 from rtegrad._kernels.simd import lanes
-from rtegrad._kernels.simd.lanes import WIDTH, Lanes, broadcast, load, store, to_index, where
+from rtegrad._kernels.simd.lanes import WIDTH, Lanes, broadcast, to_index, where
+from rtegrad._kernels.simd.memory import gather, load, prefetch, store
 from rtegrad._kernels.stepped import blocks
 from rtegrad._kernels.stepped.blocks import BLOCK, Integers, Record, Steps
 from rtegrad._kernels.stepped.observers import Recorder
@@ -65,7 +66,7 @@ class LegTally(NamedTuple):
             store(block.since, n, broadcast(np.uint64(0)))
 
     def fetch_ahead(self, world: World, at: int) -> None:
-        lanes.prefetch(self.payoffs, at + BLOCK)
+        prefetch(self.payoffs, at + BLOCK)
 
     def add_collision(self, world: World, block: Record, lane: int, step: int, drawn: int) -> None:
         ended, at = self.ended[0], self.ended[0].count
@@ -135,7 +136,7 @@ class OnePass(NamedTuple):
         for n in range(0, block.count, WIDTH):
             mass = load(block.payoff, n) * load(block.survival, n)
             places = load(self.recorder.ends.places, block.first + n)
-            store(block.payoff, n, lanes.gather(self.table, places) * mass)
+            store(block.payoff, n, gather(self.table, places) * mass)
         self.tally.end_block(world, steps, block)
 
 

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from rtegrad._kernels.simd.lanes import WIDTH, aligned
+from rtegrad._kernels.simd.lanes import WIDTH
+from rtegrad._kernels.simd.memory import aligned
 from rtegrad._kernels.stencil import Gradients, NoGradients, Operator, apply_operator
 from rtegrad._methods.fvm.advection import axis_taps
 from rtegrad._methods.fvm.ordinates import (

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rtegrad._kernels.moments import bank, tally, walk
-from rtegrad._kernels.simd.lanes import aligned
+from rtegrad._kernels.simd.memory import aligned
 from rtegrad._kernels.tallies import Batch
 from rtegrad._kernels.world import Ends, World
 from rtegrad._methods.reciprocal.patches import Patches

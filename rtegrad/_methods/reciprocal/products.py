@@ -17,7 +17,8 @@ import numpy as np
 
 from rtegrad._kernels.moments import products
 from rtegrad._kernels.moments.tally import KEPT, PAIRS, SECOND_DEGREE
-from rtegrad._kernels.simd.lanes import WIDTH, aligned
+from rtegrad._kernels.simd.lanes import WIDTH
+from rtegrad._kernels.simd.memory import aligned
 from rtegrad._methods.reciprocal.fields import Field
 from rtegrad._methods.reciprocal.plan import Link, Plan
 from rtegrad._methods.reciprocal.timing import Timing
