@@ -18,6 +18,7 @@ UNIFORM = "data/201806/EXP structs/Dati phantom silicone/Data_hete_10_0.2_6cm/EX
 INCLUSION = "data/202002/Data"
 BIN = 2.0345e-3  # ns
 BINS_A_GATE = 32
+IMAGE_SEEDS = 3
 AUTHORS = {"absorption": 0.00449, "reduced_sigma": 0.858}
 # The record of each pair of optodes, in the order (0, 1), (0, 2), ... (7, 6).
 RECORDS = """21 15 9 41 47 53 3 34 14 8 40 46 52 2 33 27 7 39 45 51 1 32 26 20 38 44 50 0
@@ -83,7 +84,7 @@ def records(path, first):
     return (curves - curves[:, 449:500].mean(axis=1, keepdims=True))[:, first:]
 
 
-def inclusion_scenario(root):
+def inclusion_scenario(root, unknowns):
     first, gates, folder = 670, 48, root / INCLUSION
     optodes = [(x, y) for y in (10, -10) for x in (19.5, 6.5, -6.5, -19.5)]
     pairs, order = ~np.eye(8, dtype=bool), [int(one) for one in RECORDS.split()]
@@ -95,47 +96,46 @@ def inclusion_scenario(root):
         "objective.target": np.where(used, target, np.nan),
         "objective.baseline": np.where(used, baseline, np.nan),
         "objective.channels": {"min_distance": 1},
-        "optimize": {"unknowns": ["mua"], "smoothing": 4},
+        "optimize": {"unknowns": unknowns, "smoothing": 4},
     }
     response = records(folder / "SOLs0211.DAT", first)[0]
     return rtegrad.load(scenario(optodes, response, gates, 0.0075, 0.95), changes)
+
+
+def uniform_row(root, factors):
+    run = timed(rtegrad.optimize, uniform_scenario(root, factors), threads=2)
+    found = run.result.fitted["medium"]
+    cells = [
+        f"{found[name]:.3g} +- {found[f'{name}_stderr']:.1g} ({found[name] / value - 1:+.1%})"
+        for name, value in AUTHORS.items()
+    ]
+    return [f"{factors[0]:g} and {factors[1]:g} times the authors'", *cells, f"{run.seconds:.0f}"]
+
+
+def inclusion_row(root, unknowns):
+    """Each cell lists the seeds, which change the noise of the Jacobians."""
+    figures = []
+    for seed in range(IMAGE_SEEDS):
+        run = timed(rtegrad.optimize, inclusion_scenario(root, unknowns), seed=seed, threads=2)
+        image = run.result
+        peak = np.unravel_index(image.absorption.argmax(), image.absorption.shape)
+        x, y, z = (getattr(image, axis)[cell] for axis, cell in zip("xyz", peak, strict=True))
+        height = image.absorption.max()
+        figures.append([f"{np.hypot(x, y):.1f}", f"{z:.0f}", f"{height:.3f}", f"{run.seconds:.0f}"])
+    return [f"`{', '.join(unknowns)}`", *map(", ".join, zip(*figures, strict=True))]
 
 
 def measure():
     if "SOLUS" not in os.environ:
         print("Skipped: set SOLUS to the path of a clone of andreafarina/SOLUS.")
         return {}
-    root, rows = Path(os.environ["SOLUS"]), []
-    for factors in ((2, 0.5), (0.5, 2)):
-        run = timed(rtegrad.optimize, uniform_scenario(root, factors), threads=2)
-        found = run.result.fitted["medium"]
-        cells = [
-            f"{found[name]:.3g} +- {found[f'{name}_stderr']:.1g} ({found[name] / value - 1:+.1%})"
-            for name, value in AUTHORS.items()
-        ]
-        rows.append(
-            [f"{factors[0]:g} and {factors[1]:g} times the authors'", *cells, f"{run.seconds:.0f}"]
-        )
-    run = timed(rtegrad.optimize, inclusion_scenario(root), threads=2)
-    image = run.result
-    peak = np.unravel_index(image.absorption.argmax(), image.absorption.shape)
-    x, y, z = (getattr(image, axis)[cell] for axis, cell in zip("xyz", peak, strict=True))
-    located = [
-        f"{np.hypot(x, y):.1f}",
-        f"{z:.0f}",
-        f"{image.absorption.max():.3g}",
-        f"{run.seconds:.0f}",
-    ]
+    root = Path(os.environ["SOLUS"])
+    uniform = [uniform_row(root, factors) for factors in ((2, 0.5), (0.5, 2))]
+    images = [inclusion_row(root, unknowns) for unknowns in (["mua"], ["mus", "mua"])]
+    peak = ["Peak's distance from the centre, mm", "Its depth, mm", "Its absorption, per mm"]
     return {
-        "solus": table(["Start", "Absorption, per mm", "Reduced sigma, per mm", "Seconds"], rows)
-        + "\n\n"
-        + table(
-            [
-                "Peak's distance from the centre, mm",
-                "Its depth, mm",
-                "Its absorption, per mm",
-                "Seconds",
-            ],
-            [located],
-        )
+        "solus": table(
+            ["Start", "Absorption, per mm", "Reduced sigma, per mm", "Seconds"], uniform
+        ),
+        "inclusion": table(["Unknowns", *peak, "Seconds"], images),
     }

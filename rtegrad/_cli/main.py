@@ -136,7 +136,9 @@ def check(
     with _errors_as_messages():
         loaded = _load(scenario, options)
         needed = rtegrad.check(loaded, jacobian=jacobian, threads=options["threads"])
-        print(loaded.to_yaml(), end="")
+        print(resolved := loaded.to_yaml(), end="")
+        if ".npy}" in resolved:
+            print("# The .npy files stand for data that were read. A result folder will hold them.")
         for line in layer_lines(loaded):
             print(f"# {line}")
         for note in loaded.notes:

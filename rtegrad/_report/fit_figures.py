@@ -37,6 +37,15 @@ def _fitted(arrays: dict[str, Array]) -> tuple[Array, Array, Array]:
     )
 
 
+def _left_out(arrays: dict[str, Array]) -> Array:
+    """The data that the fit did not use."""
+    return np.isfinite(arrays["readings_target"]) & (arrays.get("readings_fitted", 1) == 0)
+
+
+def _crosses_caption(result: Result) -> str:
+    return "crosses were not fitted" if _left_out(result.arrays).any() else ""
+
+
 def _residuals(fit: Array, data: Array) -> Array:
     return 100 * (data / np.where(fit > 0, fit, np.nan) - 1)
 
@@ -47,7 +56,8 @@ def _curves(result: Result) -> Figure:
     columns = min(len(parts), _COLUMNS)
     rows = math.ceil(len(parts) / columns)
     some = f"the first {len(parts)} of {len(every)} sources" if len(every) > len(parts) else ""
-    title = captions.title(result, captions.joined("fit (lines) and data (dots)", some))
+    what = captions.joined("fit (lines) and data (dots)", _crosses_caption(result), some)
+    title = captions.title(result, what)
     figure = new_figure(title, 2.4 + 4 * columns, 0.6 + 4.4 * rows)
     grid = figure.add_gridspec(2 * rows, columns, height_ratios=[2, 1] * rows)
     handles: dict[int, Any] = {}
@@ -71,13 +81,16 @@ def _draw_curves(result: Result, part: Part, top: Any, bottom: Any) -> dict[int,
     for number in np.flatnonzero(np.isfinite(data).any(axis=1)).tolist():
         style = {"color": f"C{number}", "markersize": 3, "linewidth": 1}
         (lines[number],) = top.plot(times, np.where(fit[number] > 0, fit[number], np.nan), **style)
-        top.plot(times, np.where(data[number] > 0, data[number], np.nan), "o", **style)
-        bottom.plot(times, _residuals(fit[number], data[number]), ".-", **style)
+        shown = np.where(data[number] > 0, data[number], np.nan)
+        residuals, left_out = _residuals(fit[number], data[number]), _left_out(part.arrays)[number]
+        for axes, values, marker in ((top, shown, "o"), (bottom, residuals, ".-")):
+            axes.plot(times, np.where(left_out, np.nan, values), marker, **style)
+            axes.plot(times[left_out], values[left_out], "x", **style | {"markersize": 4})
     _log_scale(top, data)
     top.set_ylabel("reading, as the data are")
     top.tick_params(labelbottom=False)
     bottom.set_xlabel(captions.with_unit("time", captions.unit(result, "time")))
-    _residual_scale(bottom, _residuals(fit, data), _RESIDUAL)
+    _residual_scale(bottom, _residuals(fit, data)[~_left_out(part.arrays)], _RESIDUAL)
     return lines
 
 
@@ -93,6 +106,7 @@ def _points(result: Result) -> Figure:
     what = "fit (filled) and data (circles), with the fit's 2 standard errors"
     figure = new_figure(captions.title(result, what), 7.5, 5.8 + 1.8 * phased)
     top, *bottom = figure.subplots(2 + phased, sharex=True, height_ratios=[2, 1, 1][: 2 + phased])
+    top.set_title(_crosses_caption(result), fontsize=9)
     sizes, measured = np.abs(fit), np.abs(data) if np.iscomplexobj(data) else data
     lit = np.where(sizes > 0, sizes, np.nan)
     for column in range(fit.shape[1]):
@@ -108,6 +122,8 @@ def _points(result: Result) -> Figure:
         bottom[0].errorbar(x, _residuals(sizes, measured)[:, column], bars, elinewidth=0.5, **style)
         if phased and result.frequencies[column]:
             bottom[1].plot(x, -np.angle(data * np.conj(fit))[:, column], **style)
+    rows, columns = np.nonzero(_left_out(result.arrays).reshape(fit.shape) & (measured > 0))
+    top.plot(x[rows], measured[rows, columns], "x", color="0.2", ms=5, mew=0.6)
     _log_scale(top, measured)
     top.set_ylabel("amplitude" if phased else "reading")
     _residual_scale(bottom[0], _residuals(sizes, measured), _RESIDUAL)

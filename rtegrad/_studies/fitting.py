@@ -160,11 +160,16 @@ class Fitting(Search):
         summary |= findings.summary | results.objective_entries(objective)
         summary |= {
             "samples": int(search["paths"]),
-            "notes": self._notes(fit, findings.summary),
+            "notes": [*findings.notes, *self._notes(fit, findings.summary)],
         }
         summary["converged"] = fields is not None and findings.fits and "within" in reason
         summary["warnings"] = [*warnings, *findings.warnings]
         arrays |= data_arrays(problem, values)
+        if fit.observations.logarithmic and "used" in search:
+            entries = fit.observations.entries_in(search["used"])
+            used = np.split(entries, fit.observations.starts[1:-1])
+            shaped = (one.reshape(own.shape[:2]) for one, own in zip(used, values, strict=True))
+            arrays |= results.by_experiment(problem, [{"readings_fitted": one} for one in shaped])
         return self._assembled(fit.fields(search["levels"]), arrays, summary, findings.errors)
 
     def _notes(self, fit: Fit, found: dict[str, object]) -> list[str]:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import rtegrad
+from rtegrad._inverse.newton import sensing
 from rtegrad._results import checkpoint
 from tests.inverse.cases import square
 from tests.support import assert_same_bits, beamed, shows_data, slow, small
@@ -87,6 +88,15 @@ def test_a_stopped_fit_resumes_to_the_same_bits(per, tmp_path):
     resumed = rtegrad.optimize(scenario, resume=first.folder, plots=False, threads=1)
     assert resumed.iterations > 1
     assert_same_bits(resumed, rtegrad.optimize(scenario))
+
+
+def test_blocks_that_memory_widens_are_pointed_out(monkeypatch):
+    monkeypatch.setattr(sensing, "_JACOBIAN_BYTES", 5e6)
+    quick = {"optimize.iterations": 1, "solver.particles": 500}
+    widened = rtegrad.optimize(against_baseline(0.01, quick))
+    assert widened.coarsen > 1 and any("give solver.coarsen: 1" in one for one in widened.notes)
+    chosen = rtegrad.optimize(against_baseline(0.01, quick | {"solver.coarsen": 2}))
+    assert not any("To save memory" in one for one in chosen.notes)
 
 
 def test_a_time_limit_leaves_the_start():

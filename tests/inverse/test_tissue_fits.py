@@ -10,6 +10,7 @@ from tests.inverse.cases import PER_TISSUE, TRUE, curves, reflectance
 from tests.support import slow, small
 
 GAINS = np.array([[3e5], [2e6], [7e6]])
+EARLY = {"time.final": 0.3}
 
 
 def counted(seed, changes=None):
@@ -134,6 +135,16 @@ def test_a_dead_gate_written_as_zero_is_pointed_out():
     assert not counted(0, {"objective.target": counts}).warnings
     counts[0, 3] = 0
     assert "detector 0, gate 3" in counted(0, {"objective.target": counts}).warnings[0]
+
+
+def test_the_result_marks_the_readings_that_were_fitted():
+    """No light can arrive in the first gate, and the data lack another."""
+    counts = np.rint(GAINS * rtegrad.simulate(reflectance(EARLY), particles=1e5).readings)
+    counts[0, 6] = np.nan
+    result = rtegrad.optimize(counted(0, EARLY | {"objective.target": counts}), particles=1e4)
+    fitted = result.readings_fitted
+    assert not fitted[:, 0].any() and not fitted[0, 6] and fitted[0, 7]
+    assert fitted.sum() == result.readings_used
 
 
 def test_data_that_no_medium_gives_are_said_to_be_missed():

@@ -34,6 +34,9 @@ class CellFit(Fit):
         self.most_paths *= _READING_PATHS if self._reads_apart else 1
         self.first_share = 1 / 16 if absolute else 1.0
         widest = inverse.search.smoothing
+        self._wanted_coarsen = self.model.solver.coarsen or sensing.suitable_coarsen(
+            self.model, widest, for_readings=absolute
+        )
         self.model = sensing.for_jacobians(self.model, widest, for_readings=absolute, is_fine=False)
         self._image = Image(inverse, self.model.solver.coarsen or 1)
 
@@ -102,7 +105,14 @@ class CellFit(Fit):
     def findings(self, state: State) -> Findings:
         common = self.common_findings(state)
         summary = common.summary | {"resolved_features": float(state.get("resolved", 0))}
-        return replace(common, summary=summary | {"coarsen": self.model.solver.coarsen})
+        coarsen, notes = self.model.solver.coarsen, []
+        if coarsen != self._wanted_coarsen:
+            notes.append(
+                f"To save memory, the image was found on blocks of {coarsen} cells a side, which "
+                "blur it and shift its peak. For a sharper one, cut the domain closer to the "
+                f"optodes, or give solver.coarsen: {self._wanted_coarsen}."
+            )
+        return replace(common, summary=summary | {"coarsen": coarsen}, notes=notes)
 
     def _paths_of_jacobian(self, state: State) -> int:
         paths = int(state["paths"])

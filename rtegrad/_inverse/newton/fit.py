@@ -31,6 +31,7 @@ class Findings:
     errors: dict[str, Array] = field(default_factory=dict)  # of each unknown, by tissue
     warnings: list[str] = field(default_factory=list)
     fits: bool = False  # the data, more or less
+    notes: list[str] = field(default_factory=list)
 
 
 class Fit(ABC):
@@ -134,6 +135,7 @@ class Fit(ABC):
         return {
             "factor": np.array(factor),
             "quality": np.array([declared, distance, len(rows.used)]),
+            "used": rows.used,
         }
 
     def common_findings(self, state: State) -> Findings:

@@ -100,6 +100,10 @@ class Observations:
         """Each pool's value, for each of its rows."""
         return np.concatenate([values, values[self._has_phase]])
 
+    def entries_in(self, rows: Array) -> Array:
+        """1 for each entry that is in one of these rows, and 0 for the others."""
+        return np.isin(np.arange(len(self)), rows) @ self.pooling
+
     def pools(self, rows: Array) -> Array:
         if not self.paired:
             return rows

@@ -20,7 +20,7 @@ _UNTRUSTED = 0.2  # of a pool's light, beyond which its derivatives are left at 
 _THICK_ENOUGH = 1.5  # transport free paths, from which retracing has more noise than this has bias
 _ROUGH_STEPS = 20
 _WIDEST_CELL = 0.8  # lengths over which diffuse light fades by e
-_JACOBIAN_BYTES = 3e9  # by the estimate for a full job, which is on the high side
+_JACOBIAN_BYTES = 3e9  # not the machine's memory, so that a scenario gives one image everywhere
 
 
 def sampled_entries(model: ForwardModel, request: Request, observations: Observations) -> Array:
@@ -61,6 +61,11 @@ def resolving_length(model: ForwardModel, for_readings: bool) -> float:
     return min(length / cells, _WIDEST_CELL / fading if fading else math.inf)
 
 
+def suitable_coarsen(model: ForwardModel, widest: float, for_readings: bool) -> int:
+    width = min(widest, resolving_length(model, for_readings))
+    return max(int(width / model.problem.grid.spacing.max() + 0.05), 1)
+
+
 def for_jacobians(
     model: ForwardModel, widest: float, for_readings: bool, is_fine: bool
 ) -> ForwardModel:
@@ -70,8 +75,7 @@ def for_jacobians(
     if model.solver.coarsen:
         return model
     method = method_named(jacobian_method(model))
-    widest = min(widest, resolving_length(model, for_readings))
-    for coarsen in range(max(int(widest / grid.spacing.max() + 0.05), 1), max(grid.cells) + 1):
+    for coarsen in range(suitable_coarsen(model, widest, for_readings), max(grid.cells) + 1):
         model = model.using(coarsen=coarsen)
         if (method.jacobian_memory(model.problem, model.solver, 2) or 0) < _JACOBIAN_BYTES:
             break

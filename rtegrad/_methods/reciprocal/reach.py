@@ -16,9 +16,10 @@ def likely_patches(problem: Problem, coarsen: int) -> tuple[int, int]:
     """Of all optodes together, and of the one that has the most."""
     grid, medium = problem.grid, problem.medium
     cells = np.arange(grid.size) if medium.body is None else np.flatnonzero(medium.body)
-    # Without labels, cells whose index or anisotropy differ may each be a patch.
-    merges = medium.labels is not None or not (np.ndim(medium.index) or np.ndim(medium.anisotropy))
-    patches = len(cells) * min(_MIXED / coarsen**grid.dimension if merges else 1, 1)
+    patches = len(cells) * min(_MIXED / coarsen**grid.dimension, 1)
+    if medium.labels is None:  # then cells whose index or anisotropy differ may each be a patch
+        varies = np.ndim(medium.index) or np.ndim(medium.anisotropy)
+        patches = len(cells) if varies else math.prod(grid.coarse_cells(coarsen))
     probes = np.unravel_index(np.random.default_rng(0).choice(cells, _PROBES), grid.cells)
     points = grid.low + (np.array(probes).T + 0.5) * grid.spacing
     fading = math.sqrt(grid.dimension * medium.mean.absorption * medium.mean.reduced_sigma)
