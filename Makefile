@@ -18,10 +18,10 @@ demo: install
 	$(BIN)/rtegrad run configs/inverse_2d.yaml
 
 test: install
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m 'not slow' --ignore tests/frameworks
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m 'not slow' --ignore tests/frameworks
 
 test-all: install
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --ignore tests/frameworks
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal --ignore tests/frameworks
 
 # PyTorch and JAX get an environment of their own, so that the other tests are known to need neither.
 frameworks: $(FRAMEWORKS)/.installed

@@ -19,7 +19,7 @@ COMMAND = (sys.executable, "-m", "rtegrad")
 
 
 def slow(*values):
-    """A case that `make test-all` runs. Its test has a quicker case that `make test` runs."""
+    """A dear case, which only `make test-all` runs."""
     return pytest.param(*values, marks=pytest.mark.slow)
 
 

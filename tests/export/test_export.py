@@ -202,3 +202,12 @@ def test_gains_are_named_by_channel_and_applied_to_the_readings(sources, tmp_pat
     assert rows(tmp_path / "gains.csv")[-1] == last
     written = [(row["value"], row["value_with_gain"]) for row in rows(tmp_path / "readings.csv")]
     assert written[-6::2] == [("2.0", "20.0"), ("2.0", ""), ("2.0", "60.0")]
+
+
+def test_a_gain_scales_both_parts_of_a_complex_reading(tmp_path):
+    stored = rtegrad.read(DATA / "format_1" / "simulate")
+    arrays = {name: stored.arrays[name] for name in ("bounds", "x")}
+    arrays |= {"readings": np.full((2, 1), 3 - 4j), "gains": np.array([10.0, 20.0])}
+    rtegrad.export(rtegrad.Result(arrays, stored.summary), "csv", out=tmp_path)
+    last = rows(tmp_path / "readings.csv")[-1]
+    assert (last["real_with_gain"], last["imaginary_with_gain"]) == ("60.0", "-80.0")

@@ -12,7 +12,7 @@ from rtegrad._inverse import brightness, stochastic
 from rtegrad._results import checkpoint
 from rtegrad._studies import descent, simulated
 from rtegrad._studies import search as job
-from tests.support import assert_same_bits
+from tests.support import assert_same_bits, slow
 
 # The reading is exp(-absorption), with no noise.
 SLAB = {
@@ -85,7 +85,7 @@ def test_sigma_from_reflected_or_transmitted_light(start, side, slab):
     assert optimize(slab, changes).sigma.mean() == pytest.approx(4, rel=0.08)
 
 
-@pytest.mark.parametrize("method", ["coupled", "potd", "pdto", "fvm"])
+@pytest.mark.parametrize("method", ["coupled", slow("potd"), slow("pdto"), "fvm"])
 @pytest.mark.parametrize("start", [0, 50])
 def test_a_density_from_any_start(method, start):
     result = optimize(PULSE, {"medium.absorption": start}, method=method)
@@ -98,7 +98,7 @@ def test_two_unknowns_that_each_keep_out_all_light(slab):
     assert result.readings.item() == pytest.approx(math.exp(-3), rel=0.05)
 
 
-@pytest.mark.parametrize("start", [0, 20])
+@pytest.mark.parametrize("start", [slow(0), 20])
 def test_readings_that_span_decades_are_all_fitted(start, slab):
     depths = {0.125: 2, 0.375: 4, 0.875: 8}
     experiments = [

@@ -19,12 +19,14 @@ def test_every_method_recovers_the_medium(method):
     assert result.stop_reason and not result.partial
 
 
+@pytest.mark.slow
 def test_a_short_2d_reconstruction_finds_most_of_the_medium():
     """`make validate` holds the whole run to 15%."""
     changes = {"truth.particles": 2e6, "solver.particles": 3e4, "optimize.iterations": 50}
     assert rtegrad.optimize(rtegrad.load("reconstruct_2d", changes)).sigma_error < 0.33
 
 
+@pytest.mark.slow
 def test_the_design_improves_and_fvm_confirms_it():
     result = rtegrad.optimize("design_2d")
     before, after = (

@@ -6,10 +6,11 @@ import pytest
 import rtegrad
 from tests.support import (
     beamed,
+    slow,
 )
 
 
-@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("dimension", [2, slow(3)])
 def test_a_detector_narrower_than_a_cell_reads(dimension):
     changes = {
         "initial": 1,

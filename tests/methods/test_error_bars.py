@@ -50,7 +50,9 @@ def test_error_bars_of_a_beam_and_a_detector():
 
 
 @pytest.mark.parametrize("method", PARTICLE_METHODS)
-@pytest.mark.parametrize("options", [{"particles": 3_000_001}, {"tolerance": 0.05}, {"runs": 3}])
+@pytest.mark.parametrize(
+    "options", [slow({"particles": 3_000_001}), {"tolerance": 0.05}, {"runs": 3}]
+)
 def test_threads_do_not_change_the_bits(method, options):
     scenario = small(2, {"objective": {"kind": "density", "target": 0}, "solver.particles": 1e4})
     one, two = (rtegrad.gradient(scenario, method=method, threads=n, **options) for n in (1, 2))
@@ -67,7 +69,7 @@ def test_seeds_and_runs_are_independent():
     assert norm(one.gradient_stderr) / norm(many.gradient_stderr) == pytest.approx(4, rel=0.25)
 
 
-@pytest.mark.parametrize("method", [slow("potd"), "pdto", "coupled"])
+@pytest.mark.parametrize("method", [slow("potd"), "pdto", slow("coupled")])
 def test_a_zero_gradient_ends_unconverged(method):
     scenario = small(1, {"objective.weight": 1})
     result = rtegrad.gradient(scenario, method=method, tolerance=0.01)

@@ -90,6 +90,7 @@ def test_a_shortened_step_is_reported():
     assert not any("shortened" in note for note in rtegrad.gradient(small(2), method="fvm").notes)
 
 
+@pytest.mark.slow
 def test_checkpoints_and_threads_change_nothing(monkeypatch):
     scenario = rtegrad.load(
         rich(2, 5, "detectors"), {"solver.fvm.refine": 5, "solver.fvm.velocities": 64}

@@ -34,7 +34,8 @@ def test_pdto_matches_the_closed_form(dimension):
         assert_number_agrees(result.summary[name], stderr, answer, slack=0.02)
 
 
-@pytest.mark.parametrize("dimension", [slow(1), slow(2), 3])
+@pytest.mark.slow
+@pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_gradients_of_a_beam_match_finite_differences(dimension):
     scenario = beamed(dimension, {"medium.sigma": "6 + 2*x", "medium.anisotropy": 0.9})
     result = rtegrad.gradient(scenario, particles=4e6)

@@ -67,7 +67,7 @@ def test_coupled_reaches_a_tight_tolerance(name):
     assert distance(result.gradient, reference(name)) < 0.003
 
 
-@pytest.mark.parametrize("name", ["inverse_1d", "control_1d", "control_2d"])
+@pytest.mark.parametrize("name", ["inverse_1d", "control_1d", slow("control_2d")])
 def test_the_reference_is_accurate_and_says_how_much(name):
     result = rtegrad.compare(name, ["fvm"])
     error = distance(result.reference, reference(name))
@@ -83,6 +83,7 @@ def test_the_upwind_scheme_is_first_order(name, percent_off):
     assert 0.85 < order < 1.15
 
 
+@pytest.mark.slow
 def test_the_error_falls_as_the_square_root_of_the_particles():
     assert rtegrad.convergence("inverse_1d").slope == pytest.approx(-0.5, abs=0.1)
 
@@ -100,7 +101,7 @@ def test_an_error_lost_in_the_noise_gets_no_slope():
     assert "noise" in result.warnings[0]
 
 
-@pytest.mark.parametrize("method", LITERAL_ERRORS)
+@pytest.mark.parametrize("method", [slow("potd"), "pdto"])
 def test_the_kernels_follow_the_literal_algorithms_at_a_long_step(method):
     """Five steps in a varying medium are far from the continuous answer, but the same for both."""
     sigma = 3 + 2 * np.sin(np.arange(8.0))

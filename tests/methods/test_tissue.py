@@ -42,7 +42,7 @@ def box(dimension, changes):
         (answers.half_space, 0.2),
         (answers.refracting_slab, 0.3),
         (answers.three_layers, 0.1),
-        (answers.fourier_transform, 0.5),
+        slow(answers.fourier_transform, 0.5),
         (answers.mean_path, 0.2),
         slow(answers.infinite_medium, 0.2),
     ],
@@ -58,7 +58,7 @@ def test_the_cubes_absorb_what_mcx_expects():
         assert abs(check.value - check.answer) < 0.004 + 2 * check.stderr, check
 
 
-@pytest.mark.parametrize("dimension", [1, slow(2), 3])
+@pytest.mark.parametrize("dimension", [1, 2, slow(3)])
 @pytest.mark.parametrize("angle", [0, 0.6, 1.3])
 def test_a_ray_through_two_clear_layers(dimension, angle):
     """Sums of all reflections. The first gate holds the direct light, and so tests the time."""
@@ -89,7 +89,7 @@ def test_a_ray_through_two_clear_layers(dimension, angle):
     assert_balanced(result.balance)
 
 
-@pytest.mark.parametrize("dimension", [1, 3])
+@pytest.mark.parametrize("dimension", [1, slow(3)])
 def test_the_fluence_of_a_ray_is_exact_at_any_frequency(dimension):
     absorption = "where(x < 1, 0.01, 3)"
     changes = {"medium": {"sigma": 0, "absorption": absorption, "index": 1.5, "outside_index": 1.5}}
@@ -207,15 +207,10 @@ def test_gradients_match_finite_differences(dimension, time, objective):
         key = "gradient" if name == "sigma" else "gradient_absorption"
         slope = np.sum(result.arrays[key] * direction) * 0.5**dimension
         own = np.sum(result.arrays[f"{key}_stderr"] * direction) * 0.5**dimension
-        print(
-            name,
-            slope,
-            (slope - difference) / math.hypot(noise, own),
-            math.hypot(noise, own) / slope,
-        )
         assert abs(slope - difference) < 4 * math.hypot(noise, own) + 0.01 * abs(slope), name
 
 
+@pytest.mark.slow
 def test_the_gradient_of_absorbed_mass_is_minus_that_of_the_escaping_mass():
     """Two estimators that share no scoring: one along the paths, and one at their ends."""
     detectors = [{"position": 1, "radius": 2}]
@@ -234,6 +229,7 @@ def test_the_gradient_of_absorbed_mass_is_minus_that_of_the_escaping_mass():
     assert_field_agrees(absorbed.gradient_absorption + fluence, stderr, exact, slack=0.003)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("large", [False, True])
 def test_the_fluences_error_bars_are_its_spread(large, monkeypatch):
     if large:  # its replicates are then folded in as they come

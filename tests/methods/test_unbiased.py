@@ -52,7 +52,8 @@ def test_the_two_sided_form(dimension, case):
     assert_field_agrees(result.density, result.density_stderr, exact.density, noise=0.03)
 
 
-@pytest.mark.parametrize("case", ["density", slow("phase space"), slow("forward scattering")])
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["density", "phase space", "forward scattering"])
 def test_the_two_sided_form_in_3d(case):
     assert_matches_fvm(small(3, CASES[case] | {"domain.cells": [3, 2, 2]}), slack=0.02, refine=7)
 
@@ -69,7 +70,7 @@ def test_the_branching_form(dimension, case, monkeypatch):
     ("form", "dimension"),
     [
         ("score", 1),
-        ("score", 2),
+        slow("score", 2),
         slow("score", 3),
         ("ghosts", 1),
         slow("ghosts", 2),

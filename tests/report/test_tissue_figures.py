@@ -47,7 +47,7 @@ def made_up(cells, **arrays):
     return Result(common | arrays, summary | {"tissues": NAMES})
 
 
-@pytest.mark.parametrize("dimension", [1, slow(2), 3])
+@pytest.mark.parametrize("dimension", [slow(1), 2, slow(3)])
 def test_modulated_light_from_two_sources(dimension, capsys):
     result = rtegrad.simulate(layers(dimension, MODULATED), threads=1)
     figures = dict(figures_of(result))
@@ -67,7 +67,7 @@ def test_modulated_light_from_two_sources(dimension, capsys):
     assert "500 MHz" in table and f"{delays[1]:.3f}" in table and "remaining" not in table
 
 
-@pytest.mark.parametrize(("time", "kind"), [(MODULATED, "fluence"), ("steady", "absorbed")])
+@pytest.mark.parametrize(("time", "kind"), [slow(MODULATED, "fluence"), ("steady", "absorbed")])
 def test_a_fit_is_drawn_against_its_target(time, kind):
     changes = {
         "objective": {"kind": kind, "target": "simulated"},

@@ -8,12 +8,14 @@ import sys
 import threading
 import time
 
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from typer.testing import CliRunner
 
 import rtegrad
 from rtegrad._cli.main import app
+from rtegrad._frameworks.transport import Draw, Transport
 from rtegrad._sampling import cluster
 from rtegrad._sampling.chunks import split, stop_if_cancelled
 from rtegrad._sampling.executor import add_up
@@ -105,6 +107,17 @@ def test_reciprocal_gives_the_bits_of_one_thread(shared):
     assert_same_bits(alone, rtegrad.jacobian(scenario, client=shared.client, **options))
 
 
+def test_a_frameworks_model_gives_the_bits_of_one_thread(shared):
+    fields, options = {"sigma": np.full((8, 6), 3.0)}, {"method": "pdto", "particles": 2e4}
+    passes = []
+    for place in ({"threads": 1}, {"client": shared.client}):
+        transport = Transport(small(2), options | place)
+        density = transport.measure(fields, Draw(1))
+        passes.append([density, *transport.pull_back(fields, density, Draw(1))])
+    assert passes[0][1].any()
+    np.testing.assert_array_equal(*passes)
+
+
 def test_tasks_are_sent_to_all_workers_and_an_interruption_frees_them(shared):
     def endless(_, chunk):
         while True:
@@ -142,6 +155,7 @@ def test_a_workers_error_about_a_formula_reaches_the_user(shared):
         rtegrad.simulate(small(2, weight), client=shared.client)
 
 
+@pytest.mark.slow
 def test_the_workers_option_starts_and_closes_a_cluster(tmp_path):
     line = ("run", "control_2d", "--no-plots", "--out", tmp_path)
     folders = [
@@ -175,6 +189,7 @@ def test_a_silent_scheduler_is_reported(monkeypatch):
             rtegrad.simulate(small(1), scheduler=address)
 
 
+@pytest.mark.slow
 def test_no_workers_and_another_version_are_reported(own, tmp_path):
     line = ["simulate", "slab", "--scheduler", own.address, "--wait-for-workers", "0.5"]
     done = CliRunner().invoke(app, [*line, "--out", str(tmp_path)])
@@ -230,6 +245,7 @@ def test_an_adaptive_cluster_starts_from_no_workers_and_may_lose_them_for_good()
         rtegrad.simulate(small(1), client=client)
 
 
+@pytest.mark.slow
 def test_losing_every_worker_keeps_the_finished_rounds(own, tmp_path):
     own.add_workers(1)
     rtegrad.simulate(small(1), client=own.client, particles=1000)  # compiles
@@ -263,6 +279,7 @@ def test_a_cluster_that_fails_in_mid_run_leaves_its_partial_result(tmp_path, mon
     assert_same_bits(rtegrad.read(folder), error.result)
 
 
+@pytest.mark.slow
 def test_workers_leave_the_caller_as_found():
     code = """
 import copy, logging, os, signal, dask, rtegrad

@@ -11,6 +11,7 @@ from rtegrad._studies.reference import find_reference
 from tests.support import beamed, distance, small
 
 
+@pytest.mark.slow
 def test_compare_falls_back_on_a_tight_coupled_run():
     result = rtegrad.compare(beamed(1, {"solver.particles": 1e5}))
     assert list(result.methods) == ["pdto", "coupled"] and result.reference_method == "coupled"
