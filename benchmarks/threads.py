@@ -7,8 +7,9 @@ import numpy as np
 
 import rtegrad
 from benchmarks.report import table, with_spread
-from benchmarks.timing import REPEATS, timed
+from benchmarks.timing import timed
 
+REPEATS = 15  # a ratio of two wall times is noisy on a shared machine
 JOBS = {  # each a second or two on one thread
     "potd": (rtegrad.gradient, "inverse_2d", 3e6),
     "pdto": (rtegrad.gradient, "inverse_2d", 1e7),
