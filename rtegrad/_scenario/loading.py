@@ -3,6 +3,7 @@
 import contextlib
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +65,7 @@ def load(
     elif isinstance(source, Mapping):
         document = Document(Copier(faults).copy(source, ""), _DEFAULT_NAME, Path.cwd())
     elif isinstance(source, str | os.PathLike):
-        document = _read(_find(os.fsdecode(source)), faults)
+        document = _read_named(os.fsdecode(source), faults)
     else:
         raise InputError(f"{shown(source)} is not a scenario. Give a path, a name or a dict.")
     document, root = validated(with_overrides(document, overrides or {}, faults), faults)
@@ -77,6 +78,17 @@ def load(
             if key in context.resolved and document.override_of(f"{key}.file") is None:
                 report.warn(key, _AVERAGED_WARNING.format(key))
         return Scenario(context, built)
+
+
+def _read_named(source: str, faults: list[Fault]) -> Document:
+    """A path into the checkout's `configs` works outside it too, as the README's first command."""
+    path = Path(source)
+    is_elsewhere = path.parent == Path("configs") and not path.parent.exists()
+    if not (is_elsewhere and (bundled := bundled_path(path.name))):
+        return _read(_find(source), faults)
+    document = _read(bundled, faults)
+    note = f"There is no folder 'configs' here, so the bundled {bundled.stem} was used."
+    return replace(document, notes=(*document.notes, note))
 
 
 def _find(source: str) -> Path:

@@ -263,3 +263,12 @@ def test_any_edit_gives_a_scenario_or_a_located_error(tmp_path_factory, at, piec
 def test_a_printed_scenario_finds_its_bundled_data(tmp_path):
     (tmp_path / "mine.yaml").write_text(bundled_text("tomography_3d"), "utf-8")
     assert load(tmp_path / "mine.yaml").warnings == ()
+
+
+def test_the_checkouts_configs_are_found_outside_it(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = load("configs/inverse_2d.yaml")
+    assert found.to_yaml() == load("inverse_2d").to_yaml() and "bundled" in found.notes[0]
+    (tmp_path / "configs").mkdir()  # the user's own, which lacks that file
+    with pytest.raises(InputError, match="is not a file"):
+        load("configs/inverse_2d.yaml")
