@@ -51,6 +51,7 @@ def test_an_inclusion_is_found_through_unknown_gains(tmp_path):
 def test_noise_alone_makes_no_image():
     result = rtegrad.optimize(against_baseline(0.01))
     assert np.abs(result.absorption - 0.01).max() < 0.002 and result.resolved_features < 8
+    assert any("that of its change" in one for one in result.notes)
 
 
 @pytest.mark.parametrize(

@@ -112,6 +112,11 @@ class CellFit(Fit):
                 "blur it and shift its peak. For a sharper one, cut the domain closer to the "
                 f"optodes, or give solver.coarsen: {self._wanted_coarsen}."
             )
+        if self.has_baseline:
+            notes.append(
+                "With a baseline, a reading's error bar is that of its change. Its level shares "
+                "the model's noise with the calibrated data, so take levels from simulate."
+            )
         return replace(common, summary=summary | {"coarsen": coarsen}, notes=notes)
 
     def _paths_of_jacobian(self, state: State) -> int:
