@@ -199,6 +199,7 @@ main.main()
     assert (done.returncode, done.stderr) == (143, "")
 
 
+@pytest.mark.slow
 def test_it_runs_with_no_display_and_no_place_for_the_cache(tmp_path):
     # A cache that may only go where the variable says, and that is beneath a file.
     (tmp_path / "file").touch()

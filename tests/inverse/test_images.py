@@ -80,7 +80,8 @@ def test_where_holds_for_the_other_optimizers(method):
     assert (result.sigma[8:] != scenario.sigma[8:]).any()
 
 
-@pytest.mark.parametrize("per", ["cell", slow("tissue")])
+@pytest.mark.slow
+@pytest.mark.parametrize("per", ["cell", "tissue"])
 def test_a_stopped_fit_resumes_to_the_same_bits(per, tmp_path):
     scenario = against_baseline(DISC, {"optimize.per": per})
     short = rtegrad.load(scenario, {"optimize.iterations": 1})

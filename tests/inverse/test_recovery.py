@@ -7,10 +7,11 @@ import rtegrad
 from tests.support import (
     accurate,
     quick_reconstruction,
+    slow,
 )
 
 
-@pytest.mark.parametrize("method", ["coupled", "potd", "pdto", "fvm"])
+@pytest.mark.parametrize("method", ["coupled", slow("potd"), slow("pdto"), "fvm"])
 def test_every_method_recovers_the_medium(method):
     result = rtegrad.optimize(quick_reconstruction({"solver.particles": 1e5}), method=method)
     error = np.linalg.norm(result.sigma - result.sigma_true) / np.linalg.norm(2 - result.sigma_true)
@@ -48,7 +49,7 @@ def test_the_scale_of_the_sources_does_not_matter(method):
     np.testing.assert_allclose(found(1000), found(1), atol=1e-3)
 
 
-@pytest.mark.parametrize("method", ["coupled", "fvm"])
+@pytest.mark.parametrize("method", ["coupled", slow("fvm")])
 def test_both_unknowns_stay_in_their_own_bounds(method):
     changes = {
         "truth.absorption": "0.5*exp(-(x + 0.3)^2/0.1)",

@@ -18,6 +18,7 @@ from rtegrad._kernels.simd.lanes import WIDTH, lane_bits, pick
 from rtegrad._kernels.simd.memory import load, store
 from rtegrad._kernels.world import Ends, in_cell_units, load_vectors
 from rtegrad._model.measurement import EndParts
+from tests.support import slow
 
 
 class Box(NamedTuple):
@@ -190,7 +191,7 @@ def random_box(dimension, medium, data, random):
 
 
 @pytest.mark.parametrize("medium", ["uniform", "rough", "an inclusion"])
-@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize("dimension", [slow(1), slow(2), 3])
 @settings(max_examples=20, derandomize=True, deadline=None, database=None)
 @given(st.data(), st.integers(0, 2**32))
 def test_flights_follow_the_ray_tracer(dimension, medium, data, seed):

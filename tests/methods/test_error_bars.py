@@ -27,14 +27,14 @@ def spread_ratios(scenario, seeds=40, **options):
 
 
 @pytest.mark.parametrize("method", PARTICLE_METHODS)
-@pytest.mark.parametrize("name", ["inverse_1d", "control_2d"])
+@pytest.mark.parametrize("name", [slow("inverse_1d"), "control_2d"])
 def test_the_spread_over_seeds_is_the_standard_error(method, name):
     gradient, objective = spread_ratios(name, method=method, particles=5e4)
     assert 0.8 < gradient < 1.2
     assert 0.6 < objective < 1.4  # one number's spread over 40 seeds is itself good to 11%
 
 
-@pytest.mark.parametrize("method", PARTICLE_METHODS)
+@pytest.mark.parametrize("method", [slow("potd"), slow("pdto"), "coupled"])
 def test_a_perfect_fit_leaves_only_noise_and_the_error_bars_know_it(method):
     target = accurate(small(1), rtegrad.simulate).density
     scenario = small(1, {"objective": {"kind": "density", "target": target}})

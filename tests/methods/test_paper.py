@@ -25,7 +25,7 @@ LITERAL_ERRORS = {
 
 
 @pytest.mark.parametrize(
-    "name", ["inverse_1d", slow("inverse_2d"), slow("control_1d"), "control_2d"]
+    "name", [slow("inverse_1d"), slow("inverse_2d"), slow("control_1d"), "control_2d"]
 )
 @pytest.mark.parametrize("method", LITERAL_ERRORS)
 def test_the_papers_methods_are_as_accurate_as_printed(name, method):
@@ -88,6 +88,7 @@ def test_the_error_falls_as_the_square_root_of_the_particles():
     assert rtegrad.convergence("inverse_1d").slope == pytest.approx(-0.5, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_weak_error_is_first_order_in_the_step():
     result = rtegrad.convergence("time_step_1d", steps=[0.1, 0.05, 0.025, 0.0125])
     assert result.resolved_pdto.all()

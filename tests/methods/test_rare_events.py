@@ -176,7 +176,7 @@ def test_the_effective_number_of_paths():
 
 
 @pytest.mark.parametrize(
-    "name", [name if name.endswith("1d") else slow(name) for name in bundled_names()]
+    "name", [name if name == "inverse_1d" else slow(name) for name in bundled_names()]
 )
 def test_bundled_scenarios_raise_no_alarm(name):
     scenario = rtegrad.load(name)

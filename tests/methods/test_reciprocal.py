@@ -169,9 +169,9 @@ def test_error_bars_match_the_spread_over_seeds(changes):
     "changes",
     [
         {"objective": {"kind": "fluence", "target": 0.02}},
-        {"objective": {"kind": "absorbed", "target": "0.001 * x / 20"}},
-        {"objective": {"kind": "fluence", "target": 0.02}, "time": {"frequencies": [0.02]}},
-        {"objective": {"kind": "fluence", "target": 0.02}, "time": {"final": 30}},
+        slow({"objective": {"kind": "absorbed", "target": "0.001 * x / 20"}}),
+        slow({"objective": {"kind": "fluence", "target": 0.02}, "time": {"frequencies": [0.02]}}),
+        slow({"objective": {"kind": "fluence", "target": 0.02}, "time": {"final": 30}}),
         {"objective.target": 0.01, "time": {"frequencies": [0.01]}},
     ],
 )
@@ -333,6 +333,7 @@ def test_bad_requests_are_refused(changes, words):
         rtegrad.check(slab(2, changes), jacobian=True)
 
 
+@pytest.mark.slow
 def test_the_command_draws_a_channel_and_the_probe(tmp_path):
     (tmp_path / "probe.yaml").write_text(
         probe({"solver.method": "reciprocal", "solver.particles": 1e4}).to_yaml()

@@ -53,6 +53,7 @@ def test_published_and_closed_form_answers(case, effort):
         assert abs(check.value - check.answer) < 4 * check.stderr, check
 
 
+@pytest.mark.slow
 def test_the_cubes_absorb_what_mcx_expects():
     for check in answers.cubes(0.1):
         assert abs(check.value - check.answer) < 0.004 + 2 * check.stderr, check
@@ -89,7 +90,7 @@ def test_a_ray_through_two_clear_layers(dimension, angle):
     assert_balanced(result.balance)
 
 
-@pytest.mark.parametrize("dimension", [1, slow(3)])
+@pytest.mark.parametrize("dimension", [slow(1), 2, slow(3)])
 def test_the_fluence_of_a_ray_is_exact_at_any_frequency(dimension):
     absorption = "where(x < 1, 0.01, 3)"
     changes = {"medium": {"sigma": 0, "absorption": absorption, "index": 1.5, "outside_index": 1.5}}
@@ -164,7 +165,7 @@ TIMES = {"steady": "steady", "modulated": {"frequencies": [0.03, 0.08]}, "pulse"
     ("dimension", "time", "objective"),
     [
         (1, "steady", "absorbed"),
-        (1, "modulated", "misfit"),
+        slow(1, "modulated", "misfit"),
         *[slow(1, "steady", name) for name in ("detectors", "fluence", "linear")],
         *[slow(1, "pulse", name) for name in ("linear", "fluence", "density")],
         slow(1, "modulated", "fluence"),

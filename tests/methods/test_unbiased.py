@@ -44,8 +44,11 @@ def assert_matches_fvm(scenario, slack=0.01, refine=None, **options):
     return result, exact
 
 
-@pytest.mark.parametrize("dimension", [1, 2])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    ("case", "dimension"),
+    [(case, 1) for case in CASES]
+    + [(case, 2) if case == "density" else slow(case, 2) for case in CASES],
+)
 def test_the_two_sided_form(dimension, case):
     result, exact = assert_matches_fvm(small(dimension, CASES[case]))
     assert "two-sided" in result.notes[-1]
@@ -88,7 +91,8 @@ def test_detectors(form, dimension):
     assert_field_agrees(result.readings, result.readings_stderr, exact.readings, slack=0.01)
 
 
-@pytest.mark.parametrize("dimension", [1, slow(2), slow(3)])
+@pytest.mark.slow
+@pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_pdto_with_everything(dimension):
     changes = {"medium.anisotropy": 0.9, "medium.sigma": "6 + 3*x", "time.step": 0.004}
     scenario = detecting(dimension, changes)

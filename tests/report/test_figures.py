@@ -11,7 +11,7 @@ import rtegrad
 from tests.support import shows_data, slow, small
 
 
-@pytest.mark.parametrize("dimension", [1, 2, slow(3)])
+@pytest.mark.parametrize("dimension", [slow(1), 2, slow(3)])
 def test_every_job_draws_in_every_dimension(tmp_path, dimension):
     detectors = [{"position": [1, 0, 0][:dimension], "radius": 0.5}]
     objectives = [

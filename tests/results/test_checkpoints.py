@@ -42,7 +42,7 @@ def started(tmp_path, method, iterations):
         (signal.SIGKILL, "coupled"),
         slow(signal.SIGKILL, "fvm"),
         slow(signal.SIGINT, "coupled"),
-        (signal.SIGINT, "fvm"),
+        slow(signal.SIGINT, "fvm"),
     ],
 )
 def test_a_stopped_run_resumes_to_the_same_bits(tmp_path, method, stop):

@@ -164,6 +164,7 @@ def test_the_workers_option_starts_and_closes_a_cluster(tmp_path):
     assert_same_bits(*map(rtegrad.read, folders))
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_mid_run_changes_nothing(own):
     own.add_workers(2)
     options = {"method": "pdto", "particles": 15_000_001}
@@ -306,6 +307,7 @@ def test_a_missing_extra_is_reported(monkeypatch):
         rtegrad.simulate(small(1), workers=2)
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_leaves_optimize_resumable(own, tmp_path):
     own.add_workers(1)
     scenario = small(2, MISFIT | {"optimize.iterations": 30, "solver.particles": 2e4})
