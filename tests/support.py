@@ -19,7 +19,7 @@ COMMAND = (sys.executable, "-m", "rtegrad")
 
 
 def slow(*values):
-    """A dear case, which only `make test-all` runs."""
+    """A dear case, which `make test` leaves to `make test-all`."""
     return pytest.param(*values, marks=pytest.mark.slow)
 
 

@@ -78,19 +78,20 @@ def _draw_curves(result: Result, part: Part, top: Any, bottom: Any) -> dict[int,
     """Returns each detector's line."""
     (fit, _, data), gates, lines = _fitted(part.arrays), part.arrays["gates"], {}
     times = ((gates[1:] + gates[:-1]) / 2)[: fit.shape[1]]
+    residuals, left_out = _residuals(fit, data), _left_out(part.arrays)
     for number in np.flatnonzero(np.isfinite(data).any(axis=1)).tolist():
         style = {"color": f"C{number}", "markersize": 3, "linewidth": 1}
         (lines[number],) = top.plot(times, np.where(fit[number] > 0, fit[number], np.nan), **style)
         shown = np.where(data[number] > 0, data[number], np.nan)
-        residuals, left_out = _residuals(fit[number], data[number]), _left_out(part.arrays)[number]
-        for axes, values, marker in ((top, shown, "o"), (bottom, residuals, ".-")):
-            axes.plot(times, np.where(left_out, np.nan, values), marker, **style)
-            axes.plot(times[left_out], values[left_out], "x", **style | {"markersize": 4})
+        crossed = left_out[number]
+        for axes, values, marker in ((top, shown, "o"), (bottom, residuals[number], ".-")):
+            axes.plot(times, np.where(crossed, np.nan, values), marker, **style)
+            axes.plot(times[crossed], values[crossed], "x", **style | {"markersize": 4})
     _log_scale(top, data)
     top.set_ylabel("reading, as the data are")
     top.tick_params(labelbottom=False)
     bottom.set_xlabel(captions.with_unit("time", captions.unit(result, "time")))
-    _residual_scale(bottom, _residuals(fit, data)[~_left_out(part.arrays)], _RESIDUAL)
+    _residual_scale(bottom, residuals[~left_out], _RESIDUAL)
     return lines
 
 

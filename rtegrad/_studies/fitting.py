@@ -106,7 +106,7 @@ class Fitting(Search):
     def _measurements(self, entries: Array) -> list[Array]:
         assert self._fit is not None
         observations, experiments = self._fit.observations, self._inverse.problem.experiments
-        each = np.split(entries, observations.starts[1:-1])
+        each = observations.by_experiment(entries)
         if observations.paired:
             each = [np.stack([one.real, one.imag], axis=-1) for one in each]
         return [
@@ -166,8 +166,7 @@ class Fitting(Search):
         summary["warnings"] = [*warnings, *findings.warnings]
         arrays |= data_arrays(problem, values)
         if fit.observations.logarithmic and "used" in search:
-            entries = fit.observations.entries_in(search["used"])
-            used = np.split(entries, fit.observations.starts[1:-1])
+            used = fit.observations.by_experiment(fit.observations.entries_in(search["used"]))
             shaped = (one.reshape(own.shape[:2]) for one, own in zip(used, values, strict=True))
             arrays |= results.by_experiment(problem, [{"readings_fitted": one} for one in shaped])
         return self._assembled(fit.fields(search["levels"]), arrays, summary, findings.errors)

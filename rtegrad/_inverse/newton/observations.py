@@ -100,6 +100,9 @@ class Observations:
         """Each pool's value, for each of its rows."""
         return np.concatenate([values, values[self._has_phase]])
 
+    def by_experiment(self, entries: Array) -> list[Array]:
+        return np.split(entries, self.starts[1:-1])
+
     def entries_in(self, rows: Array) -> Array:
         """1 for each entry that is in one of these rows, and 0 for the others."""
         return np.isin(np.arange(len(self)), rows) @ self.pooling

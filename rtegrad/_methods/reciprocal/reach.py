@@ -16,10 +16,12 @@ def likely_patches(problem: Problem, coarsen: int) -> tuple[int, int]:
     """Of all optodes together, and of the one that has the most."""
     grid, medium = problem.grid, problem.medium
     cells = np.arange(grid.size) if medium.body is None else np.flatnonzero(medium.body)
-    patches = len(cells) * min(_MIXED / coarsen**grid.dimension, 1)
-    if medium.labels is None:  # then cells whose index or anisotropy differ may each be a patch
-        varies = np.ndim(medium.index) or np.ndim(medium.anisotropy)
-        patches = len(cells) if varies else math.prod(grid.coarse_cells(coarsen))
+    if medium.labels is not None:
+        patches = len(cells) * min(_MIXED / coarsen**grid.dimension, 1)
+    elif np.ndim(medium.index) or np.ndim(medium.anisotropy):  # each cell may then be a patch
+        patches = len(cells)
+    else:
+        patches = math.prod(grid.coarse_cells(coarsen))
     probes = np.unravel_index(np.random.default_rng(0).choice(cells, _PROBES), grid.cells)
     points = grid.low + (np.array(probes).T + 0.5) * grid.spacing
     fading = math.sqrt(grid.dimension * medium.mean.absorption * medium.mean.reduced_sigma)
