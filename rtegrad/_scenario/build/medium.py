@@ -30,11 +30,15 @@ def build_surface(context: Context) -> Surface:
 
 def build_medium(context: Context) -> Medium:
     given, attempt = context.root.medium, context.report.attempt
-    anisotropy = attempt("medium.anisotropy", _property, context, "anisotropy", 0.0)
+    stated = attempt("medium.anisotropy", _property, context, "anisotropy", 0.0)
+    anisotropy = None if stated is None else _without_ones(context, stated)
     index = attempt("medium.index", _property, context, "index", 1.0)
     found = _coefficients(context, "medium", anisotropy, {})
     labels, tissues = context.surface.medium.labels, _tissues(context, "medium")
     _note_defaults(context)
+    # With one g for all of the body, a sigma that is at fault is surely not the 0 that 1 needs.
+    if stated is not None and ("sigma" in found or np.ndim(stated) == 0):
+        _check_ones(context, stated, found.get("sigma", np.ones(())))
     context.resolved["medium.speed"] = context.speed
     names = {label: one.name or f"tissue {label}" for label, one in tissues.items()}
     return Medium(
@@ -148,12 +152,36 @@ def _property(context: Context, name: str, default: float) -> float | Array:
     inside = values if np.ndim(values) == 0 else context.surface.medium.inside(values)
     if (least := float(np.min(inside))) <= low:
         raise InputError(f"{least:g} is too small. It must be more than {low:g}.")
-    if (most := float(np.max(inside))) >= high:
+    # An anisotropy of 1 is judged later, when the scattering is known.
+    if (most := float(np.max(inside))) > high or (most == high and name != "anisotropy"):
         raise InputError(f"{most:g} is too large. It must be less than {high:g}.")
     if least == most:
         return least
     body = context.surface.medium.body
     return values if body is None else np.where(body, values, least)
+
+
+def _without_ones(context: Context, anisotropy: float | Array) -> float | Array:
+    """The anisotropy with 0 for 1, which is what MCX's tables give tissue that does not scatter."""
+    if np.max(anisotropy) < 1:
+        return anisotropy
+    values = np.where(anisotropy == 1, 0.0, anisotropy)
+    return values if context.surface.medium.inside(values).any() else 0.0
+
+
+def _check_ones(context: Context, anisotropy: float | Array, sigma: Array) -> None:
+    if np.max(anisotropy) < 1:
+        return
+    if not (wrong := (anisotropy == 1) & (sigma > 0)).any():
+        message = "where g is 1 nothing scatters, so it is taken as 0 there, for derivatives too."
+        context.report.note("medium", message)
+        return
+    labels, key = context.surface.medium.labels, "medium.anisotropy"
+    label = None if labels is None else int(labels.flat[wrong.argmax()])
+    if (tissue := (context.root.medium.tissues or {}).get(label or 0)) and tissue.anisotropy == 1:
+        key = f"medium.tissues.{label}.anisotropy"
+    message = "1 is too large where light scatters. It must be less than 1, or sigma must be 0."
+    context.report.add(key, message)
 
 
 def _coefficients(

@@ -20,7 +20,7 @@ class TissueCoefficients(Section):
 
 class Tissue(TissueCoefficients):
     name: values.Text | None = Field(None, description="names it in results and figures")
-    anisotropy: Number | None = Field(None, gt=-1, lt=1, description="the Henyey-Greenstein g")
+    anisotropy: Number | None = Field(None, gt=-1, le=1, description="the Henyey-Greenstein g")
     index: Number | None = Field(None, gt=0, description="the refractive index")
 
 
