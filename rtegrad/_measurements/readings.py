@@ -20,9 +20,19 @@ class Readings(Measurement):
     detectors: Detectors
 
     def __init__(
-        self, detectors: Detectors, gates: Array, response: Response | None = None, speed: float = 1
+        self,
+        detectors: Detectors,
+        gates: Array,
+        response: Response | None = None,
+        speed: float = 1,
+        stated_radii: Array | None = None,
     ) -> None:
-        """`gates` are on the instrument's clock. The detectors' own lack the response's delay."""
+        """`gates` are on the instrument's clock. The detectors' own lack the response's delay.
+
+        `stated_radii` are the scenario's inner and outer ones, which a staircase may have changed.
+        """
+        own_radii = np.column_stack([detectors.inner_radii, detectors.radii])
+        self._stated_radii = own_radii if stated_radii is None else stated_radii
         self.detectors, self.gates, self.response, self.speed = detectors, gates, response, speed
         narrowed = detectors.least_cosines.any() or detectors.inner_radii.any()
         self.needs = "read rings or apertures" if narrowed else DETECTORS
@@ -56,8 +66,8 @@ class Readings(Measurement):
         unread = np.where(self.detectors.in_use, 0, np.nan)[:, None]
         arrays = {"readings": found.value + unread, "readings_stderr": found.stderr + unread}
         arrays["detector_positions"] = self.detectors.positions.copy()
-        arrays["detector_radii"] = self.detectors.radii.copy()
-        arrays["detector_inner_radii"] = self.detectors.inner_radii.copy()
+        arrays["detector_radii"] = self._stated_radii[:, 1] * self.detectors.in_use
+        arrays["detector_inner_radii"] = self._stated_radii[:, 0].copy()
         return arrays | ({"gates": self.gates.copy()} if np.isfinite(self.gates[-1]) else {})
 
     def target_arrays(self, target: Array) -> dict[str, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 from rtegrad._model import velocity
 from rtegrad._model.arrays import Array
 from rtegrad._model.grid import FACE_TOLERANCE, Grid
+from rtegrad._model.outline import Outline, outline_of
 from rtegrad._model.sources import BeamSource
 from rtegrad._model.surface import Surface
 
@@ -78,30 +79,66 @@ def draw_rays(beam: BeamSource, grid: Grid, count: int, seed: np.uint64) -> tupl
 
 
 def enter(beam: BeamSource, surface: Surface, points: Array, directions: Array) -> Rays:
-    """Take each ray that is not in the body to its surface, and refract it there."""
-    medium, count = surface.medium, points.shape[1]
+    """Take each ray that is not in the body to its surface, and refract it by the smooth normal."""
+    medium, count, outline = surface.medium, points.shape[1], outline_of(surface)
     external = np.full(count, beam.entry != "inside")
     if beam.entry == "inside":  # only the edge of its spot may not be
         external = ~(surface.holds(points, directions) | surface.holds(points, -directions))
     else:
-        # Where the surface slants through the spot, rays start from where they cross it.
-        behind = surface.distances(points, -directions, leaving=True)[0]
-        points = points - directions * np.where(behind <= 20 * beam.breadth, behind, 0)
-    flown, axes = surface.distances(points, directions, leaving=False)
+        points = _back_to_surface(beam, outline, points, directions)
+    flown, axes = outline.surface.distances(points, directions, leaving=False)
     hits = np.isfinite(flown) | ~external
     flown = np.where(hits & external, flown, 0)
-    points, directions = _folded(points + directions * flown, directions.copy(), surface.grid)
-    points = surface.wrapped(points)
+    points, directions = _flown_on(surface, points, directions, flown)
     crosses, rays = external & hits & (axes >= 0), np.arange(count)
+    normals, depths = outline.planes(points, directions, np.where(crosses, axes, -1))
+    if depths.any():
+        further = _way_past_corners(outline.surface, points, directions, normals, depths)
+        points, onward = _flown_on(surface, points, directions, further)
+        normals = np.where(onward == directions, normals, -normals)  # past a mirror
+        directions, flown = onward, flown + further
     index = np.broadcast_to(medium.index, surface.grid.cells)[surface.cells(points, directions)]
     ratio = np.where(crosses, medium.outside_index / index, 1)
-    reflected, cosines = fresnel(ratio, np.abs(directions[axes, rays]))
-    refracted = directions * ratio
-    refracted[axes, rays] = np.copysign(cosines, directions[axes, rays])
+    slants = np.sum(directions * normals, axis=0)
+    reflected, cosines = fresnel(ratio, np.abs(slants))
+    refracted = ratio * (directions - slants * normals) + np.copysign(cosines, slants) * normals
+    # A ray goes on through the face that it met, even one that the smooth normal leans away from.
+    refracted[axes, rays] = np.copysign(refracted[axes, rays], directions[axes, rays])
     reflected = reflected * crosses
     directions = np.where(crosses & (reflected < 1), refracted, directions)
     delays = flown * medium.outside_index * (beam.entry == "outside")
     return Rays(points, directions, delays, hits - reflected, reflected)
+
+
+def _back_to_surface(beam: BeamSource, outline: Outline, points: Array, directions: Array) -> Array:
+    """Where the rays start: back where they cross the surface, if it slants through the spot."""
+    surface = outline.surface
+    behind = surface.distances(points, -directions, leaving=True)[0]
+    limit: float | Array = 20 * beam.breadth
+    if outline.has_steps:  # a cone from the foot of a step is partly behind that step
+        limit += 2 * math.hypot(*surface.grid.spacing) * surface.holds(points, directions)
+    return points - directions * np.where(behind <= limit, behind, 0)
+
+
+def _flown_on(
+    surface: Surface, points: Array, directions: Array, lengths: Array
+) -> tuple[Array, Array]:
+    points, directions = _folded(points + directions * lengths, directions.copy(), surface.grid)
+    return surface.wrapped(points), directions
+
+
+def _way_past_corners(
+    surface: Surface, points: Array, directions: Array, normals: Array, depths: Array
+) -> Array:
+    """How far each ray flies on, where it meets a step that sticks out of the smooth surface.
+
+    Light that started to scatter in such a corner would leak out by the step's side. So it starts
+    level with the step's foot, which is as far under the smooth surface as the corner is over it.
+    """
+    slants = np.maximum(np.sum(directions * normals, axis=0), 1e-300)
+    lengths = np.clip(2 * depths, 0, slants * math.hypot(*surface.grid.spacing)) / slants
+    ends = points + directions * lengths
+    return lengths * surface.holds(ends, directions)
 
 
 def fresnel(ratio: Array, cosine: Array) -> tuple[Array, Array]:

@@ -10,15 +10,15 @@ from rtegrad._model.arrays import Array
 from rtegrad._model.grid import FACE_TOLERANCE, Grid
 from rtegrad._model.medium import Medium
 
-_SMOOTHING = 2.5  # cells, over which the normals of a staircase are averaged
 _MANY_FACES = 50_000
-_REACH = 2 * _SMOOTHING + 1  # diagonals of a cell, within which a face can matter
 
 
 class SurfacePoint(NamedTuple):
     position: Array
-    inward: Array  # the unit normal of the smooth shape
+    inward: Array  # the unit normal of its face
     distance: float
+    centre: Array  # of its face
+    origin: Array  # the point that it is nearest to, or that point's image around a periodic axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +42,16 @@ class Surface:
                 inside[axis, beyond] = low + (row[beyond] - low) % (high - low)
         return inside
 
+    def indices(self, points: Array, directions: Array) -> Array:
+        """The numbers of the points' cells along each axis, counted on beyond the box."""
+        grid = self.grid
+        return self._indices_at((points - grid.low[:, None]) / grid.spacing[:, None], directions)
+
     def cells(self, points: Array, directions: Array) -> tuple[Array, ...]:
-        return self._clipped(self._indices(points, directions))
+        return self._clipped(self.indices(points, directions))
 
     def holds(self, points: Array, directions: Array) -> Array:
-        return self._holds(self._indices(points, directions))
+        return self._holds(self.indices(points, directions))
 
     def distances(self, points: Array, directions: Array, leaving: bool) -> tuple[Array, Array]:
         """How far each ray flies until it is in the body, or out of it; infinite if never.
@@ -79,39 +84,35 @@ class Surface:
         return flown, self._axes_crossed(at, pace, directions)
 
     def nearest(self, position: Array) -> SurfacePoint | None:
-        """The nearest point of the surface, or None if the body has none."""
-        grid, (low, high, normals, on_box) = self.grid, self.faces
+        """The nearest point of the faces, or None if the body has none."""
+        grid, (low, high, normals, _) = self.grid, self.faces
         if not len(low):
             return None
         if len(low) > _MANY_FACES and not any(grid.periodic):
-            centres = self._face_tree.query(position)[0] + _REACH * np.linalg.norm(grid.spacing)
-            near = np.sort(self._face_tree.query_ball_point(position, centres))
-            low, high, normals, on_box = (one[near] for one in self.faces)
+            reach = self._face_tree.query(position)[0] + np.linalg.norm(grid.spacing)
+            near = np.sort(self._face_tree.query_ball_point(position, reach))
+            low, high, normals = low[near], high[near], normals[near]
         # Along a periodic axis, each face is met by the nearest image of the position.
-        turns = np.rint(((low + high) / 2 - position) / grid.extent) * grid.periodic
-        images = position + turns * grid.extent
+        centres = (low + high) / 2
+        images = (
+            position + np.rint((centres - position) / grid.extent) * grid.periodic * grid.extent
+        )
         points = np.clip(images, low, high)
         distances = np.linalg.norm(points - images, axis=1)
         face = int(distances.argmin())
-        inward = normals[face]
-        if not on_box[face]:
-            apart = (low + high) / 2 - turns * grid.extent - (points - images)[face] - position
-            inward = self._smoothed(points[face], inward, apart[~on_box], normals[~on_box])
-        return SurfacePoint(points[face], inward / np.linalg.norm(inward), float(distances[face]))
+        distance = float(distances[face])
+        return SurfacePoint(points[face], normals[face], distance, centres[face], images[face])
 
-    def _smoothed(self, point: Array, inward: Array, apart: Array, normals: Array) -> Array:
-        """The weighted sum of the normals of faces that are this far `apart` from a point."""
-        grid = self.grid
-        near = (np.abs(apart) < 2 * _SMOOTHING * grid.spacing).all(axis=1)
-        apart, normals = apart[near], normals[near]
-        for axis, side in (divmod(face, 2) for face in grid.mirrors):
-            unit = np.eye(grid.dimension)[axis]
-            images = apart * (1 - 2 * unit) + 2 * unit * (grid.bounds[axis][side] - point[axis])
-            apart = np.concatenate([apart, images])
-            normals = np.concatenate([normals, normals * (1 - 2 * unit)])
-        squares = np.sum((apart / grid.spacing) ** 2, axis=1) / _SMOOTHING**2
-        weights = np.exp(-squares) * (squares < 4) * (normals @ inward >= 0)
-        return weights @ normals / grid.spacing
+    def block(self, first: Array, last: Array) -> tuple[Array, Array]:
+        """Which cells from `first` up to `last` are in the body, and which are in the box."""
+        rows = [np.arange(start, end) for start, end in zip(first, last, strict=True)]
+        in_box, folded = np.ones((), bool), []
+        for axis, row in enumerate(rows):
+            low, high = (limit[axis] for limit in self._limits)
+            in_box = in_box[..., None] & (row >= low) & (row < high)
+            folded.append(self._clipped(np.tile(row, (len(rows), 1)))[axis])
+        body = self.medium.body
+        return (in_box if body is None else in_box & body[np.ix_(*folded)]), in_box
 
     @cached_property
     def _face_tree(self) -> Any:
@@ -158,10 +159,6 @@ class Surface:
             stepped = np.concatenate([here[:axis], behind[axis : axis + 1], here[axis + 1 :]])
             squareness[axis] += (squareness[axis] > 0) & ~self._holds(stepped)
         return np.where(self._holds(behind), -1, squareness.argmax(axis=0))
-
-    def _indices(self, points: Array, directions: Array) -> Array:
-        grid = self.grid
-        return self._indices_at((points - grid.low[:, None]) / grid.spacing[:, None], directions)
 
     def _indices_at(self, place: Array, directions: Array) -> Array:
         indices = np.floor(place + np.where(directions < 0, -FACE_TOLERANCE, FACE_TOLERANCE))

@@ -8,10 +8,13 @@ import numpy as np
 from rtegrad._errors import InputError, SettingError
 from rtegrad._model import beams
 from rtegrad._model.grid import Grid
+from rtegrad._model.outline import outline_of
+from rtegrad._model.placement import place
 from rtegrad._model.sources import BeamSource
 from rtegrad._model.surface import Surface
 from rtegrad._scenario.build.context import Context
 from rtegrad._scenario.build.fields import vector_in
+from rtegrad._scenario.build.footing import check_footing, check_way_in
 from rtegrad._scenario.read.python_input import SINGLE_ROUNDING, was_single
 from rtegrad._scenario.read.report import available
 from rtegrad._scenario.schema import keys
@@ -33,6 +36,8 @@ def build_beam(
     beam = _with_spot(context, key, given, replace(beam, entry=_entry(surface, beam)))
     if given.aperture:
         beam = replace(beam, divergence=_divergence(context, key, given.aperture, beam))
+    if given.direction is not None:
+        check_way_in(context, key, beam)
     if beam.entry == "outside" or beam.gaussian or surface.medium.body is not None:
         _check_aim(context, key, beam)
     elif not beams.spot_fits(beam, grid) and not beams.spot_fits(
@@ -54,7 +59,7 @@ def build_beam(
 def _on_surface(
     context: Context, key: str, position: tuple[float, ...]
 ) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    grid, nearest = context.grid, context.surface.nearest(np.array(position))
+    grid, nearest = context.grid, place(context.surface, np.array(position))
     if nearest is None:
         message = "the body has no surface for the beam to aim in from. Give a direction."
         raise SettingError(key.replace("position", "direction"), message)
@@ -65,10 +70,11 @@ def _on_surface(
             "nearest. Check the position and its units, or give a direction.",
         )
     direction = _direction(grid, nearest.inward.tolist())
-    on_faces = sum(nearest.position[n // 2] == grid.bounds[n // 2][n % 2] for n in grid.open_faces)
-    if on_faces > 1:
-        message = f"the beam is on an edge of the box, and was aimed along {list(direction)}."
+    if nearest.on_edge:
+        whole = "box" if context.surface.medium.body is None else "body"
+        message = f"the beam is on an edge of the {whole}, and was aimed along {list(direction)}."
         context.report.warn(key, f"{message} Give a direction.")
+    check_footing(context, key, "beam", np.array(position), nearest)
     return tuple(nearest.position.tolist()), direction
 
 
@@ -90,19 +96,20 @@ def _with_spot(context: Context, key: str, given: keys.Beam, beam: BeamSource) -
 
 def _divergence(context: Context, key: str, aperture: float, beam: BeamSource) -> float:
     """A numerical aperture is the sine of the half angle, times the index where the beam starts."""
-    index, place = context.root.medium.outside_index or 1.0, "the outside index"
+    index, where = context.root.medium.outside_index or 1.0, "the outside index"
     if beam.entry == "inside":
         point, direction = (np.array(one)[:, None] for one in (beam.position, beam.direction))
         indices = np.broadcast_to(available(context.valid_medium).index, context.grid.cells)
-        index, place = float(indices[context.surface.cells(point, direction)][0]), "the index there"
+        index, where = float(indices[context.surface.cells(point, direction)][0]), "the index there"
     if aperture > index:
-        message = f"a numerical aperture is at most {place}, {index:g}. Lower it."
+        message = f"a numerical aperture is at most {where}, {index:g}. Lower it."
         raise SettingError(f"{key}.aperture", message)
     return aperture / index
 
 
 def _depth_under_staircase(surface: Surface, beam: BeamSource) -> float:
     """The depth of a beam that may be meant to be on the smooth shape's surface, or else 0."""
+    surface = outline_of(surface).surface
     nearest = None if surface.medium.body is None else surface.nearest(np.array(beam.position))
     near = nearest is not None and nearest.distance < math.hypot(*surface.grid.spacing) / 2
     return nearest.distance if nearest is not None and near else 0.0
@@ -110,6 +117,7 @@ def _depth_under_staircase(surface: Surface, beam: BeamSource) -> float:
 
 def _entry(surface: Surface, beam: BeamSource) -> str:
     point, direction = (np.array(one)[:, None] for one in (beam.position, beam.direction))
+    surface = outline_of(surface).surface
     if surface.holds(point, -direction):
         return "inside"
     if surface.holds(point, direction):

@@ -9,8 +9,10 @@ from rtegrad._files import snirf
 from rtegrad._files.snirf import Series, Snirf
 from rtegrad._input.units import METRES
 from rtegrad._model.arrays import Array
+from rtegrad._model.placement import place
 from rtegrad._scenario.build.context import Context
 from rtegrad._scenario.build.data import find_file
+from rtegrad._scenario.build.footing import check_flat_probe
 from rtegrad._scenario.build.recorded_readings import RecordedReadings
 from rtegrad._scenario.read.python_input import GivenArray
 from rtegrad._scenario.schema import keys
@@ -134,7 +136,7 @@ def _optodes(context: Context, file: Snirf, channels: Array) -> tuple[Array, Arr
         context.report.note("recording", "lengths are taken to be mm. Add units, to choose others.")
     positions = np.where(np.isfinite(positions), positions, positions[used[0]])
     positions = _in_domain(context, positions * (METRES[unit] / _metres(context)))
-    nearest = [found for one in positions if (found := context.surface.nearest(one))]
+    nearest = [found for one in positions if (found := place(context.surface, one))]
     if not nearest:
         raise SettingError(
             "domain.boundary", "the body has no surface for optodes. Make it vacuum."
@@ -153,6 +155,7 @@ def _in_domain(context: Context, positions: Array) -> Array:
         positions = positions @ matrix[:, :3].T + matrix[:, 3]
     elif flat and grid.dimension == 3:
         positions[:, 2] = face = min(grid.bounds[2], key=abs)
+        check_flat_probe(context, face)
         message = f"the file's positions are 2D, and are put on the plane z = {face:g}."
         context.report.note("recording", message)
     if np.ptp(positions[:, grid.dimension :], axis=0).any():

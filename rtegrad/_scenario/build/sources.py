@@ -11,6 +11,7 @@ from rtegrad._model.sources import FieldSource, PointSource, Source
 from rtegrad._scenario.build.beams import build_beam
 from rtegrad._scenario.build.context import Context
 from rtegrad._scenario.build.fields import build_field, vector_in
+from rtegrad._scenario.build.footing import check_point
 from rtegrad._scenario.read.python_input import SINGLE_ROUNDING, onto_ends, was_single
 from rtegrad._scenario.read.report import available
 from rtegrad._scenario.schema import keys
@@ -41,6 +42,7 @@ def build_source(context: Context, key: str, given: keys.Initial) -> Source:
     if not context.surface.holds(point + 0 * around, around).any():
         message = "the point is in label 0, outside the body. Move it in, or use a beam."
         raise SettingError(f"{key}.position", message)
+    check_point(context, f"{key}.position", point[:, 0])
     return PointSource(available(position), given.mass)
 
 
