@@ -134,7 +134,10 @@ def test_a_wide_beam_lights_a_balls_cross_section():
     found = rays({"position": [0, 0, 0.5], "size": 10}, BALL)
     hit = found.entering > 0
     assert share(hit) == math.pi * 4.5**2 / 100
-    assert found.reflected[hit] == pytest.approx(0.04)
+    # A ball meets a wide beam at every angle, as a flat face meets diffuse light.
+    cosines = np.sqrt((np.arange(1000) + 0.5) / 1000)
+    diffuse = beams.fresnel(np.array(1 / 1.5), cosines)[0].mean()
+    assert found.reflected[hit].mean() == pytest.approx(diffuse, rel=0.05)
     assert np.linalg.norm(found.points.T[hit] - [0, 0, 5], axis=1) == pytest.approx(4.5, abs=0.22)
 
 
