@@ -4,8 +4,9 @@ TORCH ?= torch==2.13.0
 CASES ?= not slow
 BIN := $(VENV)/bin
 FRAMEWORKS := $(VENV)/frameworks
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal --ignore tests/frameworks
 
-.PHONY: install demo test test-all frameworks test-frameworks lint wheel-check paper validate bench
+.PHONY: install demo test test-slow test-all frameworks test-frameworks lint wheel-check paper validate bench
 
 install: $(VENV)/.installed
 
@@ -18,10 +19,13 @@ demo: install
 	$(BIN)/rtegrad run configs/inverse_2d.yaml
 
 test: install
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m 'not slow' --ignore tests/frameworks
+	$(PYTEST) -m 'not slow'
+
+test-slow: install
+	$(PYTEST) -m slow
 
 test-all: install
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal --ignore tests/frameworks
+	$(PYTEST)
 
 # PyTorch and JAX get an environment of their own, so that the other tests are known to need neither.
 frameworks: $(FRAMEWORKS)/.installed
