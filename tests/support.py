@@ -124,7 +124,27 @@ def assert_balanced(balance):
 
 
 def shows_data(path):
-    """Axes and their text are grey, so colour is data."""
-    from matplotlib.image import imread
+    """Axes and their text are grey, so colour is data, unless it is a colour bar's.
 
-    return np.count_nonzero(np.ptp(imread(path)[..., :3], axis=-1) > 0.1) > 100
+    Beside a colour bar there must be a patch of colour, as a map of NaN still has its marks.
+    """
+    from matplotlib.image import imread
+    from scipy import ndimage
+
+    picture = imread(path)[..., :3]
+    coloured, has_bar = np.ptp(picture, axis=-1) > 0.1, False
+    for box in ndimage.find_objects(ndimage.label(coloured)[0]):
+        if _is_colour_bar(picture[box]) or _is_colour_bar(picture[box].swapaxes(0, 1)):
+            coloured[box], has_bar = False, True
+    if has_bar:
+        coloured = ndimage.minimum_filter(coloured, 11)
+    return np.count_nonzero(coloured) > 100
+
+
+def _is_colour_bar(patch):
+    """Whether it is a narrow upright strip, whose colour changes along it but not across it."""
+    height, width = patch.shape[:2]
+    if not 6 <= width < height / 4:
+        return False
+    inner = patch[width:-width, 2:-2]  # its ends may be pointed
+    return np.ptp(inner, axis=1).max() < 0.05 < np.ptp(inner, axis=0).max()

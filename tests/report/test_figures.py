@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import matplotlib
+import numpy as np
 import pytest
 
 import rtegrad
@@ -61,3 +62,19 @@ assert not {kept} or matplotlib.get_backend() == {backend!r}
     subprocess.run(
         [sys.executable, "-c", code], env=os.environ | {"MPLBACKEND": backend}, check=True
     )
+
+
+@pytest.mark.parametrize("colours", ["viridis", "RdBu_r"])
+def test_a_colour_bar_and_marks_do_not_pass_for_data(tmp_path, colours):
+    from matplotlib.figure import Figure
+
+    def shown(values):
+        figure = Figure(figsize=(4, 3))
+        axes = figure.add_subplot()
+        figure.colorbar(axes.imshow(values, colours, vmin=0, vmax=1), extend="min")
+        axes.plot([0, 1, 2], [1, 1, 2], "o-")
+        figure.savefig(tmp_path / "map.png", dpi=150)
+        return shows_data(tmp_path / "map.png")
+
+    assert not shown(np.full((4, 4), np.nan))
+    assert shown(np.eye(4))
