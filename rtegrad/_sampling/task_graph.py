@@ -29,10 +29,12 @@ class TaskGraph:
     def __init__(
         self, function: Callable[..., Sums], groups: Sequence[Group], threads: Mapping[str, int]
     ) -> None:
+        from dask.task_spec import TaskRef
+
         self.name = uuid.uuid4().hex
         self.samples: dict[Any, int] = {}  # by the keys of the tasks that sample
         self.totals: list[Any] = []  # the key of each group's
-        self._tasks: dict[Any, tuple[Any, ...]] = {}
+        self._tasks: dict[Any, Any] = {}
         tasks = plan_tasks([chunks for chunks, _ in groups], max(sum(threads.values()), 1))
         for group, own in itertools.groupby(tasks, lambda task: task.group):
             chunks, arguments = groups[group]
@@ -43,7 +45,8 @@ class TaskGraph:
                 self.samples[key] = chunks[task.chunks[-1]].stop - chunks[task.chunks[0]].start
             while len(keys) > 1:
                 starts = range(0, len(keys), _JOINED_AT_ONCE)
-                keys = [self._add("join", _join, *keys[n : n + _JOINED_AT_ONCE]) for n in starts]
+                runs = [TaskRef(key) for key in keys]
+                keys = [self._add("join", _join, *runs[n : n + _JOINED_AT_ONCE]) for n in starts]
             self.totals += keys
         self._workers = dict(zip(self.samples, assign(tasks, threads), strict=False))
 
@@ -60,9 +63,11 @@ class TaskGraph:
             layers["join"], needs["join"] = MaterializedLayer(joining, {"priority": 1}), {"chunks"}
         return HighLevelGraph(layers, needs)
 
-    def _add(self, kind: str, *task: Any) -> Any:
+    def _add(self, kind: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        from dask.task_spec import Task
+
         key = (f"{kind}-{self.name}", len(self._tasks))
-        self._tasks[key] = task
+        self._tasks[key] = Task(key, function, *arguments)
         return key
 
 
