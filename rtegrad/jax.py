@@ -1,5 +1,7 @@
 """Radiative transport as a differentiable function of JAX arrays."""
 
+import logging
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Unpack
@@ -55,7 +57,8 @@ class Model(BaseModel):
     def __call__(self, sigma: Any = None, absorption: Any = None, *, seed: Any = None) -> Any:
         """The measurement, differentiable once, in reverse mode, in each cell's coefficients.
 
-        It works under `jax.jit` and `jax.vmap`, and any argument may be traced.
+        It works under `jax.jit` and `jax.vmap`, and any argument may be traced. There, values
+        that would be refused give NaN, and a `RuntimeWarning` that says why.
 
         Args:
             sigma: The scattering coefficient, per unit of length: an array shaped like the cells
@@ -124,7 +127,12 @@ def _on_host(function: Callable[..., list[Array]], outputs: list[Any]) -> Callab
     def on_words(inputs: list[Any], *words: Any) -> list[Array]:
         pairs = zip(words, inputs, strict=True)
         arrays = (np.ravel(one).view(like.dtype).reshape(like.shape) for one, like in pairs)
-        return [one.reshape(-1).view(np.uint32) for one in typed(*arrays)]
+        try:
+            found = typed(*arrays)
+        except Exception as error:  # JAX leaves undefined what an exception does in a callback
+            _warn_of(error)
+            found = [np.full(like.shape, np.nan, like.dtype) for like in outputs]
+        return [one.reshape(-1).view(np.uint32) for one in found]
 
     sizes = [
         jax.ShapeDtypeStruct((one.size * one.dtype.itemsize // 4,), np.uint32) for one in outputs
@@ -146,6 +154,14 @@ def _on_host(function: Callable[..., list[Array]], outputs: list[Any]) -> Callab
         raise NoSecondDerivatives
 
     return call
+
+
+def _warn_of(error: Exception) -> None:
+    message = f"rtegrad: the model gives NaN, as traced code cannot raise this error: {error}"
+    try:
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+    except RuntimeWarning:  # a filter has made warnings into errors
+        logging.getLogger("rtegrad").error(message)
 
 
 def _to_words(values: Any) -> Any:

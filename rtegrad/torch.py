@@ -46,6 +46,8 @@ class Model(BaseModel):
 
     _unseeded_calls = 0
 
+    # torch.compile would trace into the transport, which is far slower than running it.
+    @torch.compiler.disable
     def __call__(self, sigma: Any = None, absorption: Any = None, *, seed: Any = None) -> Any:
         """The measurement, differentiable once in each cell's sigma and absorption.
 
@@ -108,6 +110,7 @@ class _Measure(torch.autograd.Function):
         context.save_for_backward(*fields)
 
     @staticmethod
+    @torch.compiler.disable
     def backward(context: Any, slopes: Any) -> tuple[Any, ...]:
         return None, *_PullBack.apply(context.call, slopes, *context.saved_tensors)
 

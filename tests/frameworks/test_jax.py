@@ -1,4 +1,5 @@
 import runpy
+import warnings
 
 import numpy as np
 import pytest
@@ -80,8 +81,18 @@ def test_bad_arguments_are_named():
         model(seed=jnp.array(1.0))
     with pytest.raises(rtegrad.InputError, match=r"absorption: .* is NaN"):
         jax.grad(lambda one: model(absorption=one)[0])(jnp.nan)
-    with pytest.raises(Exception, match=r"sigma: the value at \[0\] is negative"):
-        jax.jit(model)(-1.0).block_until_ready()
+
+
+def test_traced_values_that_are_refused_give_nan_and_say_why(caplog):
+    model = forward(cases.line())
+    with pytest.warns(RuntimeWarning, match=r"sigma: the value at \[0\] is negative"):
+        assert np.isnan(jax.jit(model)(-1.0)).all()
+        assert np.isnan(jax.jit(jax.grad(lambda sigma: model(sigma)[0]))(-1.0))
+        mapped = np.asarray(jax.vmap(model)(jnp.array([-1.0, 1.0])))
+    assert np.isnan(mapped[0]).all() and np.isfinite(mapped[1]).all()
+    with warnings.catch_warnings(action="error"):
+        assert np.isnan(jax.jit(model)(-2.0)).all()
+    assert "is negative" in caplog.text
 
 
 def test_the_example_finds_the_absorption():

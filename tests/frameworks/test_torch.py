@@ -130,3 +130,22 @@ def test_the_neural_field_recovers_the_medium(size, error):
 
 def test_the_pages_example_runs():
     assert cases.page_example("torch")["sigma"].grad.abs().sum() > 0
+
+
+def test_compiling_leaves_the_transport_out():
+    model, traced = forward(cases.line()), []
+
+    def backend(graph, _):
+        traced.extend(node.meta.get("stack_trace", "") for node in graph.graph.nodes)
+        return graph.forward
+
+    def step(sigma):
+        loss = model(sigma.exp(), seed=1).square().sum()
+        loss.backward()
+        return loss
+
+    plain, compiled = leaf(np.zeros(6)), leaf(np.zeros(6))
+    assert torch.compile(step, backend=backend)(compiled) == step(plain)
+    assert torch.equal(compiled.grad, plain.grad)
+    assert any("square()" in source for source in traced)
+    assert not any(str(ROOT / "rtegrad") in source for source in traced)
