@@ -211,3 +211,16 @@ def test_a_gain_scales_both_parts_of_a_complex_reading(tmp_path):
     rtegrad.export(rtegrad.Result(arrays, stored.summary), "csv", out=tmp_path)
     last = rows(tmp_path / "readings.csv")[-1]
     assert (last["real_with_gain"], last["imaginary_with_gain"]) == ("60.0", "-80.0")
+
+
+def test_text_in_a_matlab_file_is_utf_16_which_octave_reads_whole(tmp_path):
+    stored = rtegrad.read(DATA / "format_1" / "run")
+    own = {"tissues": {"1": "Schädel", "2": "頭皮"}, "notes": ["µs", ""], "seed": 2**60}
+    (path,) = rtegrad.export(
+        rtegrad.Result(stored.arrays, stored.summary | own), "mat", out=tmp_path
+    )
+    assert "Schädel".encode("utf-16")[2:] in path.read_bytes()
+    summary = loadmat(path, simplify_cells=True)["summary"]
+    assert summary["tissues"] == [{"label": 1, "name": "Schädel"}, {"label": 2, "name": "頭皮"}]
+    assert (summary["notes"][0], summary["seed"], summary["partial"]) == ("µs", str(2**60), False)
+    assert summary["objective"] == stored.objective
