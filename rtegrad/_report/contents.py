@@ -74,3 +74,13 @@ def touches_body(result: Result, point: Array) -> bool:
         return False
     around = tuple(slice(max(index - 2, 0), index + 3) for index in cell)
     return "labels" not in result.arrays or bool(result.labels[around].any())
+
+
+def without_unevaluated(result: Result) -> Result:
+    """The result without the light that a stopped fit names but never worked out, or its data."""
+    if not result.partial:
+        return result
+    lights = ("density", "fluence", "absorbed", "readings")
+    unknown = [one for one in lights if np.isnan(result.arrays.get(one, 0)).all()]
+    arrays = {name: one for name, one in result.arrays.items() if name.split("_")[0] not in unknown}
+    return Result(arrays, result.summary)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rtegrad._report import captions
-from rtegrad._report.contents import parts_with
+from rtegrad._report.contents import parts_with, without_unevaluated
 from rtegrad._report.fields import Figures, draw_fields
 from rtegrad._report.fit_figures import fit_figures
 from rtegrad._report.groups import Group, Panel
@@ -20,6 +20,7 @@ _MOST_FITS = 12
 
 
 def optimization_figures(result: Result) -> Figures:
+    result = without_unevaluated(result)
     for draw in (_unknowns, _history, readings_figures, fit_figures, _density_fits, light_fits):
         yield from draw(result)
     if {"fluence_target", "absorbed_target"}.isdisjoint(result.arrays):

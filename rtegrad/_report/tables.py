@@ -11,6 +11,7 @@ from rich.text import Text
 from rtegrad._methods.estimate import percent
 from rtegrad._report import captions
 from rtegrad._report.channels import Channels, channels_of, delay
+from rtegrad._report.contents import without_unevaluated
 from rtegrad._report.noise import resolved
 from rtegrad._report.text import duration, printable
 from rtegrad._results.result import Result, suffixed
@@ -37,7 +38,7 @@ def show_result(result: Result) -> None:
 
 def further_tables(result: Result) -> list[Table]:
     tables = [_fitted(result)] if "fitted" in result.summary else []
-    if (channels := channels_of(result)) is not None:
+    if (channels := channels_of(without_unevaluated(result))) is not None:
         tables.append(_readings(result, channels))
     if "path_lengths" in result.arrays:
         tables.append(_path_lengths(result))

@@ -5,7 +5,6 @@ Each function's `resumed` is the state of the checkpoint to go on from, or None 
 
 import copy
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -15,15 +14,15 @@ from rtegrad._methods.estimate import Request
 from rtegrad._results.result import Result
 from rtegrad._scenario.loading import load
 from rtegrad._scenario.scenario import Scenario
-from rtegrad._studies.search import inverse_problem
+from rtegrad._studies.search import Search, inverse_problem
 
 
 def optimizer_of(scenario: Scenario, resumed: State | None) -> str:
     """A checkpoint keeps the optimizer that wrote it."""
     if resumed and "optimizer" in resumed:
         return str(resumed["optimizer"])
-    # One that names none is from before there was gauss_newton.
-    without = None if resumed is None or scenario._search.method else GAUSS_NEWTON
+    # One that names none is from before there was gauss_newton, unless it holds nothing yet.
+    without = None if not resumed or scenario._search.method else GAUSS_NEWTON
     return choose_optimizer(inverse_problem(scenario, {}), without)
 
 
@@ -61,16 +60,27 @@ def optimize(
 ) -> Result:
     from rtegrad._studies.settled import checked, settle
 
-    settled, state = settle(scenario, request, resumed or {})
-    name = optimizer_of(settled, resumed)
-    store(state := state | {"optimizer": np.array(name)})
-    arguments: Any = (settled, request, state, store)
-    if isinstance(optimizer := optimizer_named(name), Fitter):
+    settled, state = scenario, resumed or {}
+    try:
+        settled, state = settle(scenario, request, state)
+        store(state := state | {"optimizer": np.array(optimizer_of(settled, resumed))})
+        search = _search(settled, request, state, store)
+    except KeyboardInterrupt:
+        # The optimizer depends on the method, so it is stored only once that is settled.
+        if "optimizer" in state or not resumed:
+            store(state if "optimizer" in state else {})
+        named = {"optimizer": np.array(optimizer_of(settled, resumed))} | state
+        raise _search(settled, request, named, store).interruption() from None
+    return checked(search.run(), scenario, settled, state, request)
+
+
+def _search(
+    scenario: Scenario, request: Request, state: State, store: Callable[[State], None]
+) -> Search:
+    if isinstance(optimizer := optimizer_named(str(state["optimizer"])), Fitter):
         from rtegrad._studies.fitting import Fitting
 
-        result = Fitting(*arguments).run()
-    else:
-        from rtegrad._studies.descent import Descent
+        return Fitting(scenario, request, state, store)
+    from rtegrad._studies.descent import Descent
 
-        result = Descent(optimizer, *arguments).run()
-    return checked(result, scenario, settled, state, request)
+    return Descent(optimizer, scenario, request, state, store)

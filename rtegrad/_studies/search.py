@@ -12,10 +12,12 @@ import numpy as np
 from rtegrad._errors import ClusterError
 from rtegrad._inverse import brightness
 from rtegrad._inverse.problem import InverseProblem, State
-from rtegrad._methods.estimate import Progress, Request
+from rtegrad._methods.estimate import Estimate, Progress, Request, Solution
 from rtegrad._model.arrays import Array, norm
 from rtegrad._model.instrument_misfits import InstrumentMisfit
+from rtegrad._model.measurement import ALONG_PATHS
 from rtegrad._model.problem import Problem
+from rtegrad._model.statistics import Measured
 from rtegrad._results import result as results
 from rtegrad._results.result import Interrupted, Result, Stopwatch
 from rtegrad._scenario.scenario import Scenario
@@ -63,13 +65,15 @@ class Search(ABC):
                 " Raise solver.max_seconds to go further.",
             )
         except KeyboardInterrupt:
-            if not part(self._state, "search"):
-                raise
-            raise Interrupted(self._partial("it was interrupted")) from None
+            raise self.interruption() from None
         except ClusterError as error:
             if part(self._state, "search"):
                 error.result = self._partial("the cluster failed")
             raise
+
+    def interruption(self) -> Interrupted:
+        """What to raise for Ctrl-C: it holds the result so far, which may be only the start."""
+        return Interrupted(self._partial("it was interrupted"))
 
     @abstractmethod
     def _completed(self) -> Result: ...
@@ -118,6 +122,8 @@ class Search(ABC):
             scenario._problem.medium.with_coefficients(fields),
             scenario._search.unknowns,
         )
+        if summary["partial"]:
+            arrays = _unevaluated_arrays(self._inverse.problem) | arrays
         # Matching the brightness is a part of the first iteration.
         history = arrays["objective_history"]
         arrays["objective_history"] = np.append(
@@ -155,6 +161,27 @@ def part(state: State, prefix: str) -> State:
 def with_part(state: State, prefix: str, entries: State) -> State:
     kept = {name: values for name, values in state.items() if not name.startswith(f"{prefix}/")}
     return kept | {f"{prefix}/{name}": values for name, values in entries.items()}
+
+
+def _unevaluated_arrays(problem: Problem) -> dict[str, Array]:
+    """The arrays of the light and of its targets, with NaN for all that takes a run to know."""
+    solutions, targets, cells = [], [], problem.grid.cells
+    columns = (len(problem.frequencies), 2) if problem.frequencies else ()
+    for experiment in problem.experiments:
+        measurement = experiment.measurement
+        unknown = _unknown(measurement.shape)
+        fields = {} if problem.is_steady else {"density": _unknown(cells)}
+        if measurement.needs == ALONG_PATHS:
+            fields["fluence"] = _unknown(cells + columns)
+        solutions.append(Solution(fields, unknown, np.zeros(0)))
+        targets.append(measurement.target_arrays(unknown.value) if experiment.comparison else {})
+    arrays = results.solution_arrays(problem, Estimate(tuple(solutions), None, None))
+    known = data_arrays(problem, [solution.measurement.value for solution in solutions])
+    return arrays | results.by_experiment(problem, targets) | known
+
+
+def _unknown(shape: tuple[int, ...]) -> Measured:
+    return Measured(np.full(shape, np.nan), np.full(shape, np.nan))
 
 
 def data_arrays(problem: Problem, measurements: list[Array]) -> dict[str, Array]:
