@@ -5,6 +5,7 @@ import gc
 import io
 import math
 import os
+import shlex
 import sys
 from collections.abc import Iterator
 from typing import Annotated, Any
@@ -12,7 +13,7 @@ from typing import Annotated, Any
 import typer
 
 import rtegrad
-from rtegrad._cli.options import JOB_OPTIONS, SCENARIO_OPTIONS, parse_series, taking
+from rtegrad._cli.options import JOB_OPTIONS, SCENARIO_OPTIONS, Command, Group, parse_series, taking
 from rtegrad._cli.signals import Stop
 from rtegrad._errors import ClusterError, InputError
 from rtegrad._export.formats import FORMATS
@@ -25,6 +26,7 @@ _SOLVER_KEYS = ("particles", "runs", "seed", "tolerance", "max_seconds")
 _PASSED_ON = ("method", "threads", "workers", "scheduler", "wait_for_workers", "out")
 
 app = typer.Typer(
+    cls=Group,
     help="Monte Carlo gradients for problems constrained by radiative transport.",
     add_completion=False,
     no_args_is_help=True,
@@ -53,14 +55,14 @@ def _root(
     pass
 
 
-@app.command()
+@app.command(cls=Command)
 @taking(JOB_OPTIONS)
 def run(scenario: Source, **options: Any) -> None:
     """Compute the objective and its gradient."""
     _job("gradient", scenario, options)
 
 
-@app.command()
+@app.command(cls=Command)
 @taking(JOB_OPTIONS)
 def simulate(
     scenario: Source,
@@ -73,14 +75,14 @@ def simulate(
     _job("simulate", scenario, options, fluence=fluence)
 
 
-@app.command()
+@app.command(cls=Command)
 @taking(JOB_OPTIONS)
 def jacobian(scenario: Source, **options: Any) -> None:
     """Compute each channel's sensitivity to each cell."""
     _job("jacobian", scenario, options)
 
 
-@app.command()
+@app.command(cls=Command)
 @taking(JOB_OPTIONS)
 def optimize(
     scenario: Annotated[str | None, _SCENARIO] = None,
@@ -93,14 +95,14 @@ def optimize(
     _job("optimize", scenario or resume, options, resume=resume)
 
 
-@app.command()
+@app.command(cls=Command)
 @taking(JOB_OPTIONS)
 def compare(scenario: Source = "control_1d", methods: Methods = None, **options: Any) -> None:
     """Show the methods side by side: error, noise and time."""
     _job("compare", scenario, options, methods=methods)
 
 
-@app.command()
+@app.command(cls=Command)
 @taking(JOB_OPTIONS)
 def convergence(
     scenario: Source = "inverse_1d",
@@ -121,7 +123,7 @@ def convergence(
     _job("convergence", scenario, options, methods=methods, counts=sizes, steps=lengths)
 
 
-@app.command()
+@app.command(cls=Command)
 @taking(SCENARIO_OPTIONS)
 def check(
     scenario: Source,
@@ -131,11 +133,13 @@ def check(
     **options: Any,
 ) -> None:
     """Validate a scenario, and print it resolved with the memory that it needs."""
+    from rtegrad._api import _for_jacobian
     from rtegrad._report.layers import layer_lines
 
     with _errors_as_messages():
         loaded = _load(scenario, options)
         needed = rtegrad.check(loaded, jacobian=jacobian, threads=options["threads"])
+        loaded = _for_jacobian(loaded) if jacobian else loaded
         print(resolved := loaded.to_yaml(), end="")
         if ".npy}" in resolved:
             print("# The .npy files stand for data that were read. A result folder will hold them.")
@@ -148,7 +152,7 @@ def check(
         print(f"# The scenario is valid. It needs about {in_bytes(needed)} of memory.")
 
 
-@app.command()
+@app.command(cls=Command)
 def scenarios(
     name: Annotated[str | None, typer.Argument(help="Print this one, to start from.")] = None,
 ) -> None:
@@ -164,7 +168,7 @@ def scenarios(
             print(f"{each:{width}}{bundled_summary(each)}")
 
 
-@app.command()
+@app.command(cls=Command)
 def plot(folder: Annotated[str, typer.Argument(help="A result folder.")]) -> None:
     """Draw a stored result's figures again."""
     with _errors_as_messages():
@@ -172,7 +176,7 @@ def plot(folder: Annotated[str, typer.Argument(help="A result folder.")]) -> Non
             print(path)
 
 
-@app.command()
+@app.command(cls=Command)
 def export(
     folder: Annotated[str, typer.Argument(help="A result folder.")],
     kind: Annotated[
@@ -214,6 +218,7 @@ def _job(function: str, source: str | None, options: dict[str, Any], **own: Any)
 
 def _show(result: "rtegrad.Result", as_json: bool) -> None:
     from rtegrad._report import tables
+    from rtegrad._report.text import printable
     from rtegrad._results import folder
 
     if as_json:
@@ -221,6 +226,9 @@ def _show(result: "rtegrad.Result", as_json: bool) -> None:
     else:
         tables.show_result(result)
     tables.show_warnings(result)
+    if result.command == "optimize" and result.partial:
+        line = f"To go on: rtegrad optimize --resume {shlex.quote(str(result.folder))}"
+        print(printable(line), file=sys.stderr)
 
 
 @contextlib.contextmanager

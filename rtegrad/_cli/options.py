@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from rtegrad._errors import InputError
 from rtegrad._input.spelling import parse_number
@@ -15,7 +16,7 @@ from rtegrad._methods.registry import METHOD_NAMES
 _SOLVER, _PLACE, _OUTPUT = "Solver", "Where to run", "Output"
 
 
-def _option(kind: Any, panel: str, flag: str, metavar: str, text: str) -> Any:
+def _option(kind: Any, panel: str, flag: str, metavar: str | None, text: str) -> Any:
     return Annotated[kind, typer.Option(flag, metavar=metavar, help=text, rich_help_panel=panel)]
 
 
@@ -43,10 +44,28 @@ JOB_OPTIONS = SCENARIO_OPTIONS | {
         float | None, _PLACE, "--wait-for-workers", "S", "How long a cluster may have none (15 s)."
     ),
     "out": _option(str, _OUTPUT, "--out", "PARENT", "Where the result folder goes."),
-    "no_plots": _option(bool, _OUTPUT, "--no-plots", " ", "Draw no figures."),
-    "as_json": _option(bool, _OUTPUT, "--json", " ", "Print summary.json and nothing else."),
+    "no_plots": _option(bool, _OUTPUT, "--no-plots", None, "Draw no figures."),
+    "as_json": _option(bool, _OUTPUT, "--json", None, "Print summary.json and nothing else."),
 }
 _DEFAULTS = {"out": "outputs", "no_plots": False, "as_json": False}
+
+
+class Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _with_bare_flags(super().get_params(ctx))
+
+
+class Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _with_bare_flags(super().get_params(ctx))
+
+
+def _with_bare_flags(parameters: list[Any]) -> list[Any]:
+    """The parameters, with no type shown for flags: `<bool>` would suggest that they take one."""
+    for parameter in parameters:
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = " "
+    return parameters
 
 
 def taking(options: dict[str, Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:

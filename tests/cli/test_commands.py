@@ -13,7 +13,7 @@ import rtegrad
 from rtegrad._cli.main import app
 from rtegrad._cli.options import parse_series
 from rtegrad._scenario.bundled import bundled_names
-from tests.support import COMMAND, ROOT, command, slow, summary_of
+from tests.support import COMMAND, ROOT, assert_same_bits, command, slow, summary_of
 
 COMMON = {"format_version", "folder", "method", "objective", "objective_stderr", "relative_stderr"}
 COMMON |= {"seconds", "cpu_seconds", "seed", "version"}
@@ -220,3 +220,37 @@ def test_check_prints_where_the_cells_put_the_layers(invoke):
     assert "#   dermis: z from 0.08 to 1.52 mm\n" in moved
     assert "#   fat: z from 1.68 to 4 mm\n" in moved
     assert "# Layers" not in invoke("check skin --set", "medium.labels=1 + (z > x)").stdout
+
+
+@pytest.mark.parametrize("line", ["--help", "check --help", "simulate -h"])
+def test_help_shows_no_type_beside_a_flag(invoke, line):
+    shown = invoke(line).stdout
+    assert "--help" in shown and "bool" not in shown.lower()
+
+
+def test_what_check_prints_for_a_jacobian_is_the_job_that_runs(invoke, tmp_path):
+    given, printed = tmp_path / "given.yaml", tmp_path / "printed.yaml"
+    given.write_text(
+        """
+        domain: {bounds: [[-6, 6], [0, 6]], cells: [12, 6], boundary: vacuum}
+        time: steady
+        medium: {sigma: 2, absorption: 0.02}
+        initial: {kind: beam, position: [-3, 0]}
+        objective: {kind: detectors, detectors: [{position: [3, 0], radius: 1}]}
+        solver: {particles: 500}
+        """
+    )
+    printed.write_text(invoke("check --jacobian", str(given)).stdout)
+    assert "method: reciprocal" in printed.read_text()
+    assert_same_bits(rtegrad.jacobian(printed), rtegrad.jacobian(given))
+
+
+def test_a_fit_stopped_in_its_first_iteration_says_how_to_go_on(invoke, monkeypatch, tmp_path):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("rtegrad._studies.search.Search._simulate_data", stop)
+    stopped = invoke("optimize reconstruct_1d --no-plots --out", str(tmp_path))
+    (folder,) = tmp_path.iterdir()
+    assert stopped.exit_code == 130 and f"Results: {folder}" in stopped.stdout
+    assert f"rtegrad optimize --resume {folder}" in stopped.stderr
