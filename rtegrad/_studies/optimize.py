@@ -16,13 +16,16 @@ from rtegrad._scenario.loading import load
 from rtegrad._scenario.scenario import Scenario
 from rtegrad._studies.search import Search, inverse_problem
 
+_UNSETTLED = "unsettled"  # marks a run that was stopped before it had chosen its method
+
 
 def optimizer_of(scenario: Scenario, resumed: State | None) -> str:
     """A checkpoint keeps the optimizer that wrote it."""
     if resumed and "optimizer" in resumed:
         return str(resumed["optimizer"])
-    # One that names none is from before there was gauss_newton, unless it holds nothing yet.
-    without = None if not resumed or scenario._search.method else GAUSS_NEWTON
+    # One that names none is from before there was gauss_newton, unless it says why.
+    is_new = resumed is None or _UNSETTLED in resumed
+    without = None if is_new or scenario._search.method else GAUSS_NEWTON
     return choose_optimizer(inverse_problem(scenario, {}), without)
 
 
@@ -67,8 +70,10 @@ def optimize(
         search = _search(settled, request, state, store)
     except KeyboardInterrupt:
         # The optimizer depends on the method, so it is stored only once that is settled.
-        if "optimizer" in state or not resumed:
-            store(state if "optimizer" in state else {})
+        if "optimizer" in state:
+            store(state)
+        elif resumed is None:
+            store({_UNSETTLED: np.array(True)})
         named = {"optimizer": np.array(optimizer_of(settled, resumed))} | state
         raise _search(settled, request, named, store).interruption() from None
     return checked(search.run(), scenario, settled, state, request)
