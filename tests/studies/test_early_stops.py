@@ -6,7 +6,7 @@ import pytest
 import rtegrad
 from rtegrad._report.figures import figures_of
 from rtegrad._report.tables import further_tables
-from tests.support import assert_same_bits, beamed, quick_reconstruction
+from tests.support import assert_same_bits, beamed, quick_reconstruction, slow
 
 ONCE = {"optimize.iterations": 1}
 READINGS = ONCE | {"objective.target": 0.2, "solver.particles": 500}
@@ -28,8 +28,12 @@ def stop(*_):
     raise KeyboardInterrupt
 
 
-@pytest.mark.parametrize("kind", FITS)
-@pytest.mark.parametrize("stage", ["settled.settle", "search.Search._simulate_data"])
+CHOOSING, STARTING = "settled.settle", "search.Search._simulate_data"
+QUICK = [("gauss_newton", CHOOSING), ("density", STARTING)]
+CASES = [(kind, stage) for kind in FITS for stage in (CHOOSING, STARTING)]
+
+
+@pytest.mark.parametrize(("kind", "stage"), [one if one in QUICK else slow(*one) for one in CASES])
 def test_it_keeps_the_names_of_its_arrays_and_resumes(monkeypatch, tmp_path, kind, stage):
     scenario = FITS[kind]()
     with monkeypatch.context() as patch, pytest.raises(rtegrad.Interrupted) as stopped:
