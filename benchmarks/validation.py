@@ -12,6 +12,9 @@ from benchmarks import answers, staircase, tissue_answers
 from benchmarks.against_baseline import squared_error
 from benchmarks.baseline import PAPER
 from benchmarks.report import publish, table
+from benchmarks.sweep.judge import faults, judge
+from benchmarks.sweep.printout import details, headline, summary
+from benchmarks.sweep.scenarios import COUNT
 
 SEEDS = 24
 HEADER = ["Case", "Quantity", "Answer", "rtegrad", "Standard error", "Errors apart"]
@@ -47,6 +50,15 @@ def tissue(missed):
             missed.append(case)
         rows.append([case, quantity, f"{answer:.1%}", f"{value:.2%}", f"{stderr / answer:.3%}", ""])
     return table(HEADER, rows)
+
+
+def sweep(missed: list[str]) -> str:
+    verdicts = [judge(number) for number in range(COUNT)]
+    for verdict in verdicts:
+        if verdict.failed:
+            print(headline(verdict), details(verdict), sep="\n")
+    missed += [f"sweep: {one}" for one in faults(verdicts)]
+    return summary(verdicts)
 
 
 def sphere(missed):
@@ -100,7 +112,8 @@ def reconstructions(missed):
 
 
 SECTIONS = {
-    one.__name__: one for one in (known_answers, tissue, sphere, paper_gradients, reconstructions)
+    one.__name__: one
+    for one in (known_answers, tissue, sweep, sphere, paper_gradients, reconstructions)
 }
 
 

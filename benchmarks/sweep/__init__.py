@@ -1,0 +1,1 @@
+"""Random, ordinary scenarios, whose Jacobians are held against independent answers."""
