@@ -36,7 +36,7 @@ def test_a_narrow_detector_across_an_absorber_reads_the_unscattered_beam() -> No
 @pytest.mark.parametrize(
     "slab",
     [
-        pytest.param(replace(SPOTTED, frequencies=(2,)), id="modulated"),
+        pytest.param(replace(SPOTTED, frequencies=(2,)), id="modulated", marks=pytest.mark.slow),
         pytest.param(replace(SPOTTED, detectors=FACES, gates=(0, 0.03, 0.08, 0.2)), id="faces"),
         pytest.param(replace(SPOTTED, gates=(0, 0.04, 0.1)), id="gates", marks=pytest.mark.slow),
     ],
