@@ -89,7 +89,7 @@ class BeamLauncher:
             rays = [np.repeat(one, drawn, axis=-1) for one in self._only_ray]
         else:
             points, directions = beams.draw_rays(beam, surface.grid, drawn, keys[0])
-            if not (beam.gaussian or world.optics.is_tissue()):  # nothing is in its way
+            if not (beam.gaussian or world.is_tissue):  # nothing is in its way
                 masses = np.full(drawn, total / drawn)
                 return Launch(Particles(surface.wrapped(points), directions, masses), total)
             rays = list(beams.enter(beam, surface, points, directions))

@@ -13,7 +13,7 @@ from rtegrad._model.arrays import Array
 from rtegrad._model.detectors import Detectors
 
 # Whatever the rounding, a detector reads its rim, and a gate the moment at which it opens.
-_TIE = 1 + 1e-7
+TIE = 1 + 1e-7
 
 
 class Batch(NamedTuple):
@@ -94,7 +94,7 @@ def _reaches(world: World, detectors: Detectors, detector: int, ends: Ends, n: i
             extent = world.cells[axis] * world.spacing[axis]
             apart -= extent * np.rint(apart / extent)
         square += apart * apart
-    inner, outer = detectors.inner_radii[detector] * _TIE, detectors.radii[detector] * _TIE
+    inner, outer = detectors.inner_radii[detector] * TIE, detectors.radii[detector] * TIE
     if square > outer * outer or square < inner * inner or outer == 0:
         return False
     if detectors.least_cosines[detector] == 0:
@@ -105,7 +105,16 @@ def _reaches(world: World, detectors: Detectors, detector: int, ends: Ends, n: i
             cosine = abs(ends.directions[axis, n])
         elif normal == len(world.axes):
             cosine += ends.directions[axis, n] * detectors.outward[detector, axis]
-    return bool(cosine * _TIE >= detectors.least_cosines[detector])
+    return bool(cosine * TIE >= detectors.least_cosines[detector])
+
+
+@kernel
+def find_reached(world: World, detectors: Detectors, ends: Ends, reached: Array) -> None:
+    """Mark, for each detector, the ends that leave within it at any time."""
+    for n in range(len(ends.places)):
+        if ends.places[n] >= len(world.sigma):
+            for detector in range(len(detectors.radii)):
+                reached[detector, n] = _reaches(world, detectors, detector, ends, n)
 
 
 @kernel
@@ -130,12 +139,12 @@ def detect(
         length = ends.lengths[n]
         if ends.places[n] < len(world.sigma) or masses[n] == 0:
             continue
-        if length * _TIE < gates[0] or length > gates[-1] * _TIE:
+        if length * TIE < gates[0] or length > gates[-1] * TIE:
             continue
         gate, beyond = 0, len(gates) - 1
         while beyond - gate > 1:
             middle = (gate + beyond) // 2
-            gate, beyond = (middle, beyond) if gates[middle] <= length * _TIE else (gate, middle)
+            gate, beyond = (middle, beyond) if gates[middle] <= length * TIE else (gate, middle)
         for detector in range(len(detectors.radii)):
             if _reaches(world, detectors, detector, ends, n):
                 if len(detectors.wavenumbers) == 0:

@@ -4,7 +4,7 @@ Every vector has three components inside a kernel. The dimension is the length o
 which the compiler knows, so it drops the work on the axes that a problem lacks.
 """
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class World(NamedTuple):
     leaps: bool  # enough cells have a clearance for it to be worth reading
     dense: bool  # most flights end in the cell where they start
     length: float  # optical, of a path that lasts until the final time
-    optics: Any  # of `continuous.optics`
+    is_tissue: bool  # beyond the paper's physics, so that paths take the walk of `tissue`
 
 
 class Particles(NamedTuple):

@@ -61,6 +61,27 @@ class Readings(Measurement):
         masses = ends.attenuated(np.ones(len(ends.places)))
         return self._detect(world, ends, masses, table, self.new_sums(1), 0, 1.0)
 
+    def reached(self, world: Any, ends: Any) -> Array:
+        """Whether each detector reads each end, if it comes in time."""
+        from rtegrad._kernels.tallies import find_reached
+
+        reached = np.zeros((self.shape[0], len(ends.places)), bool)
+        find_reached(world, self.detectors, ends, reached)
+        return reached
+
+    def shares(self, lengths: Array) -> Array:
+        """What each of a detector's readings takes of light that arrives after each length."""
+        from rtegrad._kernels.tallies import TIE
+
+        if len(wavenumbers := self.detectors.wavenumbers):
+            return np.exp(-1j * np.outer(lengths, wavenumbers)).view(float)
+        edges = self.detectors.gates if self.response is None else self.arrival_bins[0] * self.speed
+        bins = np.minimum(np.searchsorted(edges, lengths * TIE, "right"), len(edges) - 1) - 1
+        in_time = ((bins >= 0) & (lengths <= edges[-1] * TIE))[:, None]
+        if self.response is None:
+            return (bins[:, None] == np.arange(len(edges) - 1)) * in_time * 1.0
+        return self.arrival_bins[1][bins] * in_time
+
     def arrays(self, found: Measured) -> dict[str, Array]:
         found = as_complex(found) if len(self.shape) > 2 else found
         unread = np.where(self.detectors.in_use, 0, np.nan)[:, None]

@@ -99,6 +99,7 @@ class Sensitivity:
     cells: Array  # flat numbers of the Jacobian's cells; it is 0 in the others
     sigma: Measured
     absorption: Measured
+    sums: Measured  # over the cells, shaped (readings, sigma and absorption)
     path_lengths: Measured  # in each tissue
 
 

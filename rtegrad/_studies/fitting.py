@@ -14,7 +14,7 @@ from rtegrad._inverse.newton.observations import Observations
 from rtegrad._inverse.problem import InverseProblem, State
 from rtegrad._methods.estimate import Estimate, Progress, Solution
 from rtegrad._methods.particles.estimator import modelled_path_seconds
-from rtegrad._methods.reciprocal.biases import BIAS_NOTE
+from rtegrad._methods.reciprocal.validity import BIAS_NOTE
 from rtegrad._model.arrays import Array
 from rtegrad._model.misfits import LeastSquares
 from rtegrad._model.statistics import Measured

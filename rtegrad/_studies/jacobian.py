@@ -32,9 +32,13 @@ def _result(scenario: Scenario, found: Estimate, stopwatch: Stopwatch) -> Result
     problem, coarsen = scenario._problem, scenario._solver.coarsen or 1
     arrays = results.solution_arrays(problem, found)
     arrays["channels"] = np.array([(one.source, one.detector) for one in found.jacobian])
-    for coefficient in ("absorption", "sigma"):
+    for row, coefficient in enumerate(("sigma", "absorption")):
         name = f"jacobian_{coefficient}"
         arrays[name], arrays[f"{name}_stderr"] = _dense(problem, found, coefficient, coarsen)
+        errors = np.array([one.sums.stderr[:, row] for one in found.jacobian])
+        if problem.frequencies:
+            errors = np.hypot(errors[:, ::2], errors[:, 1::2])
+        arrays[f"{name}_sum_stderr"] = errors
     if problem.medium.labels is not None:
         arrays["path_lengths"] = np.array([one.path_lengths.value for one in found.jacobian])
         arrays["path_lengths_stderr"] = np.array(

@@ -89,17 +89,10 @@ class Pieces(NamedTuple):
     def sees_cells(self):
         return self.watching
 
-    def at_takeoff(self, amounts, absorbed):
-        return amounts
-
-    def takes_whole(self, world, flights):
-        return False
-
     def add_pieces(self, piece, amounts):
         for lane in range(WIDTH):
             self.lengths[lane, pick(piece.cells, lane)] += pick(piece.length, lane)
             self.collisions[lane, pick(piece.cells, lane)] += lane_bits(piece.collides) >> lane & 1
-        return amounts
 
 
 @numba.njit(error_model="numpy")

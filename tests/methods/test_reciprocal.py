@@ -280,23 +280,32 @@ def test_a_tolerance_judges_the_median_channel(tolerance):
 
 
 @pytest.mark.parametrize(
-    ("changes", "words"),
-    [
-        ({"medium.sigma": 0.3}, "too few transport free paths"),
-        ({"medium.sigma": "9 * ((y < 1) + (y > 3))"}, "clear tissue"),
-        ({"domain.cells": [4, 2]}, "smaller cells"),
-        ({"time": {"final": 3}}, "few paths"),
-    ],
+    "changes",
+    [{"medium.sigma": 0.3}, {"medium.sigma": "9 * ((y < 1) + (y > 3))"}, {"domain.cells": [4, 2]}],
 )
-def test_likely_biases_are_warned_of(changes, words):
-    assert words in " ".join(rtegrad.jacobian(slab(2, changes), particles=2000).warnings)
+def test_light_that_is_not_diffuse_is_retraced(changes):
+    """In a thin medium, along a layer that does not scatter, and in wide cells."""
+    ours, plain = (
+        rtegrad.jacobian(slab(2, changes), method=method, particles=paths)
+        for method, paths in (("reciprocal", 6e4), ("coupled", 2e5))
+    )
+    assert ours.warnings == [] and "retraced" in ours.notes[-1]
+    assert_agree(ours, plain, "readings", 0.0)
+    assert_agree(ours, plain, "jacobian_absorption", 0.0, 0.06)
+    errors = np.hypot(ours.jacobian_sigma_sum_stderr, plain.jacobian_sigma_sum_stderr)
+    assert abs(ours.jacobian_sigma.sum() - plain.jacobian_sigma.sum()) < 4 * errors
+
+
+def test_a_dark_channel_is_warned_of():
+    found = rtegrad.jacobian(slab(2, {"time": {"final": 3}}), particles=2000)
+    assert "few paths" in " ".join(found.warnings)
 
 
 def test_simulate_keeps_its_fluence_and_its_balance():
-    found = rtegrad.simulate(slab(), method="reciprocal", particles=2e4)
+    found = rtegrad.simulate(slab(), method="reciprocal", particles=2e5)
     assert_balanced(found.balance)
     assert 0.02 * found.fluence.sum() == pytest.approx(found.balance["absorbed"], rel=0.01)
-    assert found.readings == pytest.approx(rtegrad.jacobian(slab(), particles=2e4).readings)
+    assert_agree(found, rtegrad.jacobian(slab(), particles=2e5, seed=1), "readings", 0.0, 0.0125)
 
 
 @pytest.mark.slow

@@ -214,7 +214,7 @@ def _trace(
     """
     share_directions = for_differences and world.anisotropy == 0
     mirror = _alternating() if len(world.axes) == 1 and not for_differences else broadcast(1.0)
-    position, direction, _, length, absorbed, outcome, local = paths
+    position, direction, _, length, absorbed, outcome = paths
     flights = 0
     while lane_bits(outcome == FLYING):
         n = np.uint64(flights % WIDTH)
@@ -225,17 +225,15 @@ def _trace(
             _draw_collisions(world, collisions, uniforms, for_differences)
         flights += 1
         depth = broadcast(collisions.depth[n])
-        paths = Paths(position, direction, depth, length, absorbed, outcome, local)
-        position, _, _, length, absorbed, outcome, _ = fly(
-            world, paths, until, UNSEEN, until, False
-        )
+        paths = Paths(position, direction, depth, length, absorbed, outcome)
+        position, _, _, length, absorbed, outcome = fly(world, paths, until, UNSEEN, until, False)
         turns = collisions.turn
         turn = (broadcast(turns[0, n]), turns[1, n] * mirror, broadcast(turns[2, n]))
         if not share_directions:
             turn = deflected(world, direction, turn)
         collided = outcome == COLLIDED
         direction, outcome = choose(collided, turn, direction), where(collided, FLYING, outcome)
-    return Paths(position, direction, length, length, absorbed, outcome, local), flights
+    return Paths(position, direction, length, length, absorbed, outcome), flights
 
 
 @kernel

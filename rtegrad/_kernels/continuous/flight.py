@@ -2,24 +2,22 @@
 
 A flight ends when it has used up its optical depth. It goes from face to face where the medium
 varies, and leaps where it does not. So a dense cell costs only the particles that enter it, and
-sigma = 0 is no special case. It stops where the index changes, so it has one speed.
+sigma = 0 is no special case.
 """
 
 from typing import Any
 
 from rtegrad._kernels.compiling import inlined
-from rtegrad._kernels.continuous.backlog import Flights
-from rtegrad._kernels.continuous.state import COLLIDED, FLYING, TIME_UP, Local, Paths, Piece
+from rtegrad._kernels.continuous.state import COLLIDED, FLYING, TIME_UP, Paths, Piece
 from rtegrad._kernels.simd.lanes import (
     Lanes,
-    absolute,
     broadcast,
     floor,
     lane_bits,
     where,
     whole_to_index,
 )
-from rtegrad._kernels.simd.memory import gather, prefetch
+from rtegrad._kernels.simd.memory import gather
 from rtegrad._kernels.world import Vector, World, face_margin, larger, smaller
 
 _TIE = 1 - 1e-12  # of the faces that meet where a path leaves, the first axis's has it
@@ -30,26 +28,23 @@ _FAR = 1e290
 def fly(
     world: World, paths: Paths, until: Lanes, observer: Any, amounts: Lanes, pause: bool
 ) -> Paths:
-    """Take the paths that are flying to a collision, to the length `until`, or to a surface.
+    """Take the paths that are flying to a collision, to the length `until`, or to a wall.
 
     With `pause`, they may stop at their cell's face, still flying. The observer gets each piece of
     the flights, with the `amounts`.
     """
-    position, direction, depth, length, absorbed, outcome, local = paths
-    index = local.refractive_index if world.optics.is_tissue() else broadcast(1.0)
+    position, direction, depth, length, absorbed, outcome = paths
     scale = world.cells_per_length
     velocity = (direction[0] * scale[0], direction[1] * scale[1], direction[2] * scale[2])
-    left = larger(until - length, 0.0) / index
-    amounts = observer.at_takeoff(amounts, absorbed)
+    left = larger(until - length, 0.0)
     if world.uniform:
         flown, outcome = _fly_uniform(world, position, velocity, depth, left, outcome)
-        flights = Flights(position, velocity, flown, amounts, length)
-        if observer.sees_cells() and not observer.takes_whole(world, flights):
+        if observer.sees_cells():
             _show_pieces(world, paths, velocity, flown, outcome == COLLIDED, observer, amounts)
         depth -= world.sigma[0] * flown
         absorbed += world.absorption[0] * flown
     else:
-        flown, depth, absorbed, outcome, local = _cross_cells(
+        flown, depth, absorbed, outcome = _cross_cells(
             world, paths, velocity, left, observer, amounts, pause
         )
     dimension = len(world.axes)
@@ -58,9 +53,7 @@ def fly(
         _kept_in_box(world, 1, position[1] + velocity[1] * flown) if dimension > 1 else position[1],
         _kept_in_box(world, 2, position[2] + velocity[2] * flown) if dimension > 2 else position[2],
     )
-    return Paths(
-        position, direction, larger(depth, 0.0), length + flown * index, absorbed, outcome, local
-    )
+    return Paths(position, direction, larger(depth, 0.0), length + flown, absorbed, outcome)
 
 
 @inlined
@@ -122,8 +115,8 @@ def _show_pieces(
     amounts: Lanes,
 ) -> None:
     """Cut flights of known length at the faces. In a uniform medium that needs no loads."""
-    headings, own = _headings(world, paths.position, velocity), paths.local.refractive_index
-    ahead, absorption, going = broadcast(0.0), broadcast(world.absorption[0]), flown > 0
+    headings = _headings(world, paths.position, velocity)
+    ahead, going = broadcast(0.0), flown > 0
     while lane_bits(going):
         cell, reach = broadcast(0.0), flown
         for axis in range(len(world.axes)):
@@ -134,9 +127,8 @@ def _show_pieces(
                 index -= count * floor((index + 0.5) * (1 / count))
             cell = cell * count + smaller(larger(index, 0.0), count - 1)
         ends, piece = going & (reach >= flown), reach - ahead
-        delay = paths.length + ahead * own
-        seen = Piece(whole_to_index(cell), piece, ends & collided, absorption, delay, own)
-        amounts, ahead, going = observer.add_pieces(seen, amounts), reach, reach < flown
+        observer.add_pieces(Piece(whole_to_index(cell), piece, ends & collided), amounts)
+        ahead, going = reach, reach < flown
 
 
 @inlined
@@ -148,9 +140,9 @@ def _cross_cells(
     observer: Any,
     amounts: Lanes,
     pause: bool,
-) -> tuple[Lanes, Lanes, Lanes, Lanes, Local]:
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Lanes that have ended keep crossing, to no effect: the geometry then waits for no load."""
-    position, _, depth, length, absorbed, outcome, (own, anisotropy, deepest, luck) = paths
+    position, _, depth, _, absorbed, outcome = paths
     headings = _headings(world, position, velocity)
     ahead = flown = broadcast(0.0)
     flying = outcome == FLYING
@@ -171,19 +163,12 @@ def _cross_cells(
         cells = whole_to_index(cell)
         if world.leaps and not observer.sees_cells():
             reach = smaller(larger(reach, ahead + gather(world.clearance, cells)), left)
-        sigma, absorption, found, here = world.optics.properties(world, cells)
-        if world.optics.is_tissue():
-            outcome = where(flying & (absolute(found - own) > 0), 2.0 * len(world.axes), outcome)
-            flying = outcome == FLYING
-            if lane_bits(flying & (absolute(here - anisotropy) > 0)):
-                # As a branch, it lets the next turn be drawn without waiting for the loads.
-                prefetch(world.sigma, 0)  # or the compiler would remove the branch
-                anisotropy = where(flying, here, anisotropy)
+        sigma = gather(world.sigma, cells)
+        absorption = gather(world.absorption, cells) if world.absorbs else broadcast(0.0)
         piece = where(flying, reach - ahead, 0.0)
         collides = flying & (sigma * piece > depth)
         depth, piece = depth - sigma * piece, where(collides, depth / sigma, piece)
-        seen = Piece(cells, piece, collides, absorption, length + flown * own, own)
-        amounts = observer.add_pieces(seen, amounts)
+        observer.add_pieces(Piece(cells, piece, collides), amounts)
         flown += piece
         absorbed += piece * absorption
         outcome = where(collides, COLLIDED, where(flying & (reach >= left), TIME_UP, outcome))
@@ -191,4 +176,4 @@ def _cross_cells(
         ahead = reach
         if pause:
             break
-    return flown, depth, absorbed, outcome, Local(own, anisotropy, deepest, luck)
+    return flown, depth, absorbed, outcome

@@ -1,6 +1,5 @@
 """Paths from the source, in continuous time. Each has its own stream, so it can be retraced."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from rtegrad._kernels.continuous.state import (
     record,
     starting,
 )
-from rtegrad._kernels.scattering import deflected, deflection_for
+from rtegrad._kernels.scattering import turn_at, turned
 from rtegrad._kernels.simd.lanes import (
     WIDTH,
     Lanes,
@@ -42,13 +41,11 @@ from rtegrad._kernels.world import (
     face_margin,
     in_cell_units,
     load_vectors,
-    smaller,
 )
 from rtegrad._model.arrays import Array
 from rtegrad._model.measurement import EndParts
 
 FORKS = WIDTH
-_MARK_DRAW = -21  # a place in a path's stream that nothing else uses
 
 
 @inlined
@@ -78,18 +75,23 @@ def _delay(particles: Particles, index: int) -> float:
 
 
 @inlined
+def _turned(world: World, direction: Vector, bits: Lanes) -> Vector:
+    first, second = uniform_pair(bits)
+    return turned(world, direction, turn_at(world, first, second))
+
+
+@inlined
 def _advance(
     world: World, paths: Paths, streams: Lanes, until: Lanes, observer: Any, amounts: Lanes
 ) -> tuple[Paths, Lanes]:
-    """Fly, and then set flying again the paths that have collided or are still in the body."""
-    flew, paths = paths.outcome == FLYING, fly(world, paths, until, observer, amounts, world.dense)
-    paths, streams = world.optics.settle(world, paths, streams, flew)
-    position, direction, depth, length, absorbed, outcome, local = paths
+    """Fly, and then set flying again the paths that have collided."""
+    paths = fly(world, paths, until, observer, amounts, world.dense)
+    position, direction, depth, length, absorbed, outcome = paths
     collided = outcome == COLLIDED
-    direction = choose(collided, world.optics.turn(world, paths, draw(streams, 1)), direction)
+    direction = choose(collided, _turned(world, direction, draw(streams, 1)), direction)
     later = streams + TWO_DRAWS
     depth, outcome = where(collided, _next_depth(later), depth), where(collided, FLYING, outcome)
-    paths = Paths(position, direction, depth, length, absorbed, outcome, local)
+    paths = Paths(position, direction, depth, length, absorbed, outcome)
     return paths, where(collided, later, streams)
 
 
@@ -104,36 +106,24 @@ def propagate(world: World, particles: Particles, key: np.uint64) -> Ends:
 @kernel
 def follow(world: World, particles: Particles, key: np.uint64, order: Array, observer: Any) -> None:
     """Take the particles listed in `order` to their ends; a lane that ends takes the next."""
-    zero, spacing = broadcast(0.0), observer.mark_spacing()
-    position, direction, _, _, _, _, local = starting((zero, zero, zero), (zero, zero, zero), zero)
-    paths = Paths(position, direction, zero, zero, zero, broadcast(TIME_UP), local)
-    streams, owners, legs, amounts = broadcast(key), broadcast(-1.0), zero, zero
+    zero = broadcast(0.0)
+    position, direction, _, _, _, _ = starting((zero, zero, zero), (zero, zero, zero), zero)
+    paths = Paths(position, direction, zero, zero, zero, broadcast(TIME_UP))
+    streams, owners, amounts = broadcast(key), broadcast(-1.0), zero
     until, started, busy = broadcast(world.length), 0, 2**WIDTH - 1
-    has_marks = world.optics.is_tissue() and spacing < math.inf
     while busy:
-        position, direction, depth, length, absorbed, outcome, local = paths
+        position, direction, depth, length, absorbed, outcome = paths
         ended = lane_bits(outcome > FLYING) & busy
         if ended:
-            fresh, marked = broadcast(False), 0
-            if has_marks:
-                at_mark = (outcome == TIME_UP) & (until < world.length) & (absorbed < math.inf)
-                marked, legs = lane_bits(at_mark), where(at_mark, legs + 1, legs)
-                until = where(at_mark, smaller(until + spacing, world.length), until)
-                outcome = where(at_mark, FLYING, outcome)
+            fresh = broadcast(False)
             while ended:
                 lane = np.uint64(trailing_zeros(ended))
                 ended &= ended - 1
                 owner, here = np.int64(pick(owners, lane)), lane_numbers() == lane
-                if marked >> np.int64(lane) & 1:
-                    observer.add_mark(world, paths, lane, np.uint64(owner))
-                    amount = observer.amount_of(owner, np.int64(pick(legs, lane)))
-                    amounts = where(here, amount, amounts)
-                    continue
                 if owner >= 0:
                     observer.add_end(world, paths, lane, np.uint64(owner))
                 if started == len(order):
                     busy &= ~(1 << np.int64(lane))
-                    until = where(here, world.length, until)
                     continue
                 index = order[started]
                 started += 1
@@ -142,21 +132,12 @@ def follow(world: World, particles: Particles, key: np.uint64, order: Array, obs
                 direction = choose(here, heading, direction)
                 streams, owners = where(here, draw(key, index), streams), where(here, index, owners)
                 length = where(here, _delay(particles, index), length)
-                amounts = where(here, observer.amount_of(index, 0), amounts)
+                amounts = where(here, observer.amount_of(index), amounts)
                 fresh = fresh | here
             depth = where(fresh, _next_depth(streams), depth)
             absorbed, outcome = where(fresh, 0.0, absorbed), where(fresh, FLYING, outcome)
-            if has_marks:
-                first = length + uniform(draw(streams, _MARK_DRAW)) * spacing
-                until, legs = (
-                    where(fresh, smaller(first, world.length), until),
-                    where(fresh, 0.0, legs),
-                )
-            paths = Paths(position, direction, depth, length, absorbed, outcome, local)
-            if lane_bits(fresh):
-                paths = world.optics.set_out(world, paths, streams, fresh)
+            paths = Paths(position, direction, depth, length, absorbed, outcome)
         paths, streams = _advance(world, paths, streams, until, observer, amounts)
-    observer.close(world)
 
 
 @kernel
@@ -168,15 +149,14 @@ def finish(world: World, arrivals: Arrivals, ends: Ends) -> None:
         length, absorbed = load(arrivals.length, first), load(arrivals.absorbed, first)
         outcome = to_real(load(arrivals.outcome, first))
         for axis in range(len(world.axes)):
-            # A path that reaches a wall at the final time has left, where nothing reflects.
-            if not (world.periodic[axis] or world.optics.is_tissue()):
+            # A path that reaches a wall at the final time has left.
+            if not world.periodic[axis]:
                 forward = direction[axis] > 0
                 to_wall = where(forward, world.cells[axis] - position[axis], position[axis])
                 arrived = (to_wall < face_margin(position[axis])) & (outcome == TIME_UP)
                 face = where(forward, 2.0 * axis + 1, 2.0 * axis)
                 outcome = where(arrived & (forward | (direction[axis] < 0)), face, outcome)
-        local = starting(position, direction, length).local
-        paths = Paths(position, direction, length, length, absorbed, outcome, local)
+        paths = Paths(position, direction, length, length, absorbed, outcome)
         record(world, paths, ends, first)
 
 
@@ -198,10 +178,9 @@ def branch(
     for index in range(len(lengths)):
         streams = broadcast(draw(key, index))
         position, direction = _begin(world, particles, index)
-        _, _, depth, zero, _, flying, local = starting(position, direction, _next_depth(streams))
+        _, _, depth, zero, _, flying = starting(position, direction, _next_depth(streams))
         delay = _delay(particles, index)
-        paths = Paths(position, direction, depth, zero + delay, zero, flying, local)
-        paths = world.optics.set_out(world, paths, streams, broadcast(True))
+        paths = Paths(position, direction, depth, zero + delay, zero, flying)
         fork_bits = draw(streams - to_index(lane_numbers()) * GAMMA, -2)
         offset = pick(uniform(draw(streams, -2 - FORKS)), 0)
         until = delay + (lane_numbers() + offset) * ((lengths[index] - delay) / FORKS)
@@ -209,23 +188,11 @@ def branch(
             while lane_bits(paths.outcome == FLYING):
                 paths, streams = _advance(world, paths, streams, until, UNSEEN, until)
             if leg == 0:
-                position, direction, depth, length, absorbed, outcome, local = paths
+                position, direction, depth, length, absorbed, outcome = paths
                 cells = to_index(cell_at(world, position))
                 store(fork_cells, index * FORKS, cells)
-                direction = world.optics.turn(world, paths, fork_bits)
+                direction = _turned(world, direction, fork_bits)
                 outcome = where((gather(wanted, cells) > 0) & (outcome < 0), FLYING, outcome)
-                paths = Paths(position, direction, depth, length, absorbed, outcome, local)
+                paths = Paths(position, direction, depth, length, absorbed, outcome)
                 until = broadcast(world.length)
         record(world, paths, ghosts, index * FORKS)
-
-
-@kernel
-def scatter(world: World, key: np.uint64, cells: Array, directions: Array) -> None:
-    """Turn each direction, as a collision in its cell would."""
-    for first in range(0, len(cells), WIDTH):
-        old = load_vectors(world, directions, first)
-        g = world.optics.properties(world, load(cells, first))[3]
-        turn, around = uniform_pair(draw(key + to_index(lane_numbers()) * GAMMA, first))
-        new = deflected(world, old, deflection_for(world, g, turn, around))
-        for axis in range(len(world.axes)):
-            store(directions, axis * len(cells) + first, new[axis])

@@ -1,1 +1,1 @@
-"""The kernels of `reciprocal`: steered paths, the moments of their radiance, and products."""
+"""The kernels of `reciprocal`: the moments of the radiance, and their products."""

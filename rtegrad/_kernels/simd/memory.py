@@ -6,51 +6,90 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils, config, types
+from numba.core.codegen import get_host_cpu_features
 from numba.core.types.containers import UniTuple
 from numba.extending import intrinsic
 
-from rtegrad._kernels.simd.lanes import BITS, INDEX, REALS, WIDTH, call, shuffled
+from rtegrad._kernels.simd.lanes import INDEX, REALS, WIDTH, LanesType, call, shuffled
 from rtegrad._model.arrays import Array
 
+_LINE = 64  # bytes
 
-def aligned(*shape: int) -> Array:
-    """An empty float64 array that starts on a cache line, so that no lanes straddle two."""
-    size = math.prod(shape)
-    padded = np.empty(size + WIDTH)
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(padded.data)) // 8 % WIDTH
-    return padded[start : start + size].reshape(shape)
+
+def _register_lanes() -> int:
+    """How many float32 the processor's registers hold, and at least eight."""
+    features = config.CPU_FEATURES if config.CPU_FEATURES is not None else get_host_cpu_features()
+    return 16 if "+avx512f" in features else 8
+
+
+WIDE = _register_lanes()
+
+
+def aligned(*shape: int, dtype: Any = np.float64) -> Array:
+    """An empty array that starts on a cache line, so that no lanes straddle two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    padded = np.empty(size + _LINE, np.uint8)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(padded.data)) % _LINE
+    return padded[start : start + size].view(dtype).reshape(shape)
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
     return builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
 
 
-def _lanes_at(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
-    pointer = ir.VectorType(
-        ir.DoubleType() if kind.dtype == types.float64 else ir.IntType(64), WIDTH
-    )
-    return builder.bitcast(_address(context, builder, kind, array, offset), pointer.as_pointer())
+def _loaded(builder: Any, address: Any, kind: Any) -> Any:
+    return builder.load(builder.bitcast(address, kind.as_pointer()), align=4, typ=kind)
 
 
-@intrinsic
-def load(_: Any, array: Any, offset: Any) -> Any:
-    """Eight entries of a contiguous array of 64-bit numbers, from a flat offset."""
+def _store(builder: Any, address: Any, vector: Any) -> None:
+    builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=4)
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _lanes_at(context, builder, array, *values)
-        return builder.load(pointer, align=8, typ=context.get_value_type(signature.return_type))
 
-    return (REALS if array.dtype == types.float64 else BITS)(array, offset), lower
+def _loader(width: int) -> Any:
+    def typed(_: Any, array: Any, offset: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            address = _address(context, builder, array, *values)
+            return _loaded(builder, address, context.get_value_type(signature.return_type))
+
+        dtype = types.uint64 if array.dtype == types.int64 else array.dtype
+        return LanesType(dtype, width)(array, offset), lower
+
+    return intrinsic(typed)
+
+
+# Entries of a contiguous array from a flat offset: eight, or as many float32 as a register holds.
+load, load_wide = _loader(WIDTH), _loader(WIDE)
 
 
 @intrinsic
 def store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _lanes_at(context, builder, array, *values[:2]), align=8)
+        _store(builder, _address(context, builder, array, *values[:2]), values[2])
         return context.get_dummy_value()
 
-    return types.none(array, offset, lanes), lower
+    fits = lanes.dtype.bitwidth == array.dtype.bitwidth
+    return (types.none(array, offset, lanes), lower) if fits else None
+
+
+class _VolatileStore(ir.instructions.StoreInstr):
+    def descr(self, buffer: list[str]) -> None:
+        value, pointer = (f"{one.type} {one.get_reference()}" for one in self.operands)
+        buffer.append(f"store volatile {value}, {pointer}, align 4\n")
+
+
+@intrinsic
+def store_whole(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    """As `store`, but never made a masked store, which some processors take long over."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, array, *values[:2])
+        pointer = builder.bitcast(address, values[2].type.as_pointer())
+        builder._insert(_VolatileStore(builder.block, values[2], pointer))
+        return context.get_dummy_value()
+
+    fits = lanes.dtype.bitwidth == array.dtype.bitwidth
+    return (types.none(array, offset, lanes), lower) if fits else None
 
 
 @intrinsic
@@ -97,52 +136,67 @@ def add_pair(_: Any, array: Any, offset: Any, first: Any, second: Any) -> Any:
     return types.none(array, offset, types.float64, types.float64), lower
 
 
+def _interleaved(builder: Any, pair: Any, run: int) -> list[Any]:
+    """Two vectors that take `run` lanes from each of the pair in turn, within each four lanes."""
+    width = pair[0].type.count
+    block = (0, width, 1, width + 1) if run == 1 else (0, 1, width, width + 1)
+    order = [start + lane for start in range(0, width, 4) for lane in block]
+    return [shuffled(builder, pair, [n + half for n in order]) for half in (0, 2)]
+
+
+def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
+    """Four vectors, with each block of four by four lanes transposed."""
+    first, second = _interleaved(builder, vectors[:2], 1), _interleaved(builder, vectors[2:], 1)
+    pairs = zip(first, second, strict=True)
+    return [vector for pair in pairs for vector in _interleaved(builder, pair, 2)]
+
+
 @intrinsic
-def gather_rows(_: Any, table: Any, rows: Any, offsets: Any) -> Any:
-    """The four columns of table[rows[offsets]], for a float64 table and integer rows."""
+def gather_rows(_: Any, table: Any, rows: Any, first: Any) -> Any:
+    """The four columns of table[rows[first : first + WIDE]], where `rows` is read as flat."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind, loaded = ir.VectorType(ir.DoubleType(), 4), []
-        for lane in map(INDEX, range(WIDTH)):
-            offset = builder.extract_element(values[2], lane)
+        kind, loaded = ir.VectorType(context.get_value_type(table.dtype), 4), []
+        for lane in range(WIDE):
+            offset = builder.add(values[2], values[2].type(lane))
             row = builder.load(_address(context, builder, rows, values[1], offset))
             start = builder.shl(builder.zext(row, ir.IntType(64)), ir.IntType(64)(2))
-            address = _address(context, builder, table, values[0], start)
-            pointer = builder.bitcast(address, kind.as_pointer())
-            loaded.append(builder.load(pointer, align=8, typ=kind))
-        pairs = [shuffled(builder, loaded[n : n + 2], range(8)) for n in range(0, WIDTH, 2)]
-        orders = [[*range(c, 16, 4), *range(c + 1, 16, 4)] for c in (0, 2)]
-        halves = [[shuffled(builder, pairs[n : n + 2], one) for n in (0, 2)] for one in orders]
-        columns = [
-            shuffled(builder, half, [*range(c, c + 4), *range(c + 8, c + 12)])
-            for half in halves
-            for c in (0, 4)
-        ]
+            loaded.append(
+                _loaded(builder, _address(context, builder, table, values[0], start), kind)
+            )
+        blocks = [loaded[lane::4] for lane in range(4)]
+        while len(blocks[0]) > 1:
+            order = range(2 * blocks[0][0].type.count)
+            blocks = [
+                [shuffled(builder, parts[n : n + 2], order) for n in range(0, len(parts), 2)]
+                for parts in blocks
+            ]
+        columns = _transposed(builder, [parts[0] for parts in blocks])
         return context.make_tuple(builder, signature.return_type, columns)
 
-    return UniTuple(REALS, 4)(table, rows, offsets), lower
+    return UniTuple(LanesType(table.dtype, WIDE), 4)(table, rows, first), lower
 
 
 @intrinsic
-def add_rows(_: Any, array: Any, offsets: Any, columns: Any) -> Any:
-    """Add each lane of eight `columns` to the eight float64 entries from that lane's offset."""
+def add_rows(_: Any, array: Any, offsets: Any, first: Any, shift: Any, columns: Any) -> Any:
+    """Add lane n of four `columns` to the four float64 from offsets[first + n] + shift."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        rows = cgutils.unpack_tuple(builder, values[2])
-        for bit in (1, 2, 4):  # three rounds of swaps transpose them
-            low = [n if n & bit == 0 else n - bit + WIDTH for n in range(WIDTH)]
-            for first in (n for n in range(WIDTH) if n & bit == 0):
-                pair = rows[first], rows[first + bit]
-                for shift in (0, bit):
-                    rows[first + shift] = shuffled(builder, pair, [n + shift for n in low])
-        for lane, row in enumerate(rows):
-            offset = builder.extract_element(values[1], INDEX(lane))
-            pointer = _lanes_at(context, builder, array, values[0], offset)
-            total = builder.fadd(builder.load(pointer, align=8, typ=row.type), row)
-            builder.store(total, pointer, align=8)
+        kind, long = ir.VectorType(ir.DoubleType(), 4), ir.IntType(64)
+        blocks = _transposed(builder, cgutils.unpack_tuple(builder, values[4]))
+        for lane in range(WIDE):
+            block, start = blocks[lane % 4], lane // 4 * 4
+            row = shuffled(builder, (block, block), range(start, start + 4))
+            row = row if row.type == kind else builder.fpext(row, kind)
+            place = _address(
+                context, builder, offsets, values[1], builder.add(values[2], long(lane))
+            )
+            offset = builder.add(builder.zext(builder.load(place), long), values[3])
+            address = _address(context, builder, array, values[0], offset)
+            _store(builder, address, builder.fadd(_loaded(builder, address, kind), row))
         return context.get_dummy_value()
 
-    return types.none(array, offsets, columns), lower
+    return types.none(array, offsets, types.int64, types.int64, columns), lower
 
 
 @intrinsic

@@ -32,7 +32,7 @@ def sample_seconds(problem: Problem, solver: Solver, request: Request) -> float:
     """The modelled cost of one of coupled's samples, for all experiments."""
     if not request.gradient:
         return modelled_path_seconds(problem) * len(problem.experiments)
-    world, make = build_world(problem), COUPLED.estimator(solver, request)
+    world, make = build_world(problem), COUPLED.estimator(problem, solver, request)
     each = (make(problem, one, world) for one in problem.experiments)
     return sum(one.path_seconds * one.gradient_cost for one in each)
 
@@ -70,8 +70,8 @@ def sooner(model: ForwardModel, request: Request) -> tuple[str, str]:
         if share > _even_share(problem, derives):
             return "coupled", f"{words}, which is enough without steering"
         gain = f"{words}, and it steers paths there"
-    if (derives or problem.is_steady) and (fault := _usual_fault(model, request)) is not None:
-        return "coupled", f"reciprocal may be biased by over 3%, as {fault}"
+    if not (detects or _products_hold(model, request)):
+        return "coupled", "the light is not diffuse enough for reciprocal"
     return "reciprocal", f"{gain}. Its biases, of 1 to 3%, come on top of the tolerance"
 
 
@@ -128,15 +128,12 @@ def _even_share(problem: Problem, derives: bool) -> float:
     return _EVEN_SHARES[derives] / cost
 
 
-def _usual_fault(model: ForwardModel, request: Request) -> str | None:
-    """Why most channels would be biased, if they would. reciprocal itself warns of a few."""
-    from rtegrad._methods.reciprocal.biases import Geometry
+def _products_hold(model: ForwardModel, request: Request) -> bool:
+    """Whether reciprocal is right for a misfit of the fluence, which it cannot retrace."""
     from rtegrad._methods.reciprocal.plan import build_plan
 
-    coarsen = (model.solver.coarsen or 1) if request.jacobian else 1
     planning = Progress("auto", 0, 1, "pilot")
-    plan = build_plan(
-        model.problem, model.solver, coarsen, request, lambda _: request.report(planning)
+    plan = build_plan(model.problem, model.solver, 1, request, lambda _: request.report(planning))
+    return all(
+        len(link.geometry.distances) or link.geometry.holds_for_fields() for link in plan.links
     )
-    faults = [fault for link in plan.links if (fault := next(Geometry(plan, link).faults(), None))]
-    return faults[0].partition(".")[0] if 2 * len(faults) > len(plan.links) else None

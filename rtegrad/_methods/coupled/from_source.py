@@ -1,7 +1,5 @@
 """The forms of `coupled` that follow particles from the source: branching, and the score."""
 
-import math
-
 import numpy as np
 
 from rtegrad._kernels import tallies
@@ -12,8 +10,6 @@ from rtegrad._methods.particles.estimator import Estimator
 from rtegrad._model.arrays import Array
 from rtegrad._model.problem import Experiment, Problem
 from rtegrad._sampling.chunks import Chunk, Sums
-
-_NO_MARKS = np.zeros(0, np.int64)
 
 
 class FromSource(Estimator):
@@ -27,7 +23,7 @@ class FromSource(Estimator):
     ) -> None:
         super().__init__(problem, experiment, world)
         self.forked = np.array(forked.ravel(), dtype=bool)
-        self.wanted = self.forked / np.ravel(problem.medium.index)  # lengths are optical
+        self.wanted = self.forked * 1.0
         self.forks = paths.FORKS if self.forked.any() else 0
         self.retraces = self.coefficients > 1 or bool(np.any(~self.forked & (world.sigma > 0)))
         self.gradient_cost = 1.0 + self.retraces + self.forks
@@ -39,9 +35,7 @@ class FromSource(Estimator):
         for particles, key, ends, payoffs in self.sweep(sums, table, chunk, batch):
             if self.retraces:
                 paying = np.flatnonzero(payoffs)
-                paths.follow(
-                    self.world, particles, key, paying, Scores(tally, payoffs, _NO_MARKS, math.inf)
-                )
+                paths.follow(self.world, particles, key, paying, Scores(tally, payoffs))
             if self.forks:
                 cells, ghosts = self.ghosts(particles, key, ends)
                 scores = self.measurement.payoffs(self.world, ghosts, table).reshape(cells.shape)
@@ -50,7 +44,7 @@ class FromSource(Estimator):
         if not self.retraces:  # the payoffs then make no part of a gradient by themselves
             self.gradient_sizes(sums)[1] = 0
         gains = tally["collisions"] / np.where(self.world.sigma > 0, self.world.sigma, 1)
-        sigma = np.where(self.forked, changes * self.wanted, gains - tally["length"])
+        sigma = np.where(self.forked, changes, gains - tally["length"])
         gradients = np.stack([sigma, -tally["length"]][: self.coefficients])
         sums["gradient"] = gradients / self.grid.cell_volume
         return sums

@@ -7,19 +7,21 @@ import numpy as np
 
 from rtegrad._errors import SettingError
 from rtegrad._kernels.world import World
-from rtegrad._methods.coupled.along_paths import AlongPaths
 from rtegrad._methods.coupled.from_source import FromSource
+from rtegrad._methods.coupled.in_tissue import InTissue
 from rtegrad._methods.coupled.pilot import PilotedSampler
 from rtegrad._methods.coupled.retracing import Retracing, RetracingSampler
 from rtegrad._methods.coupled.two_sided import TwoSided
 from rtegrad._methods.estimate import Request
 from rtegrad._methods.method import jacobian_rows
 from rtegrad._methods.particles.estimator import Estimator
+from rtegrad._methods.particles.ghosts import optical_depths, thin_cells
+from rtegrad._methods.particles.patches import build_patches
 from rtegrad._methods.particles.runs import MakeEstimator, ParticleMethod
 from rtegrad._methods.particles.sampler import Sampler
 from rtegrad._model.arrays import dot
 from rtegrad._model.fields.source_map import map_source
-from rtegrad._model.measurement import ALONG_PATHS, FINAL_STATE
+from rtegrad._model.measurement import FINAL_STATE
 from rtegrad._model.problem import Experiment, Problem
 from rtegrad._model.settings import Solver
 from rtegrad._model.sources import FieldSource
@@ -29,9 +31,7 @@ _LEAST_SOURCE_SHARE = 0.01
 _LEAST_BOX_SHARE = 1e-3  # and this share of the box, or the pilot may not find it
 # They seldom find a part this much brighter than is typical, so it may hold no more of the mass.
 _BRIGHT, _MOST_BRIGHT_MASS = 20, 1e-6
-# Up to this many collisions on a path, ghosts pay even where they do not stay near the particle.
-_THIN_DEPTH = 1.0
-# Beyond this many, the score wins even for a payoff at the final time.
+# Up to this many collisions on a path, ghosts pay for a payoff at the final time.
 _THICK_DEPTH = 64.0
 _MOST_COLLISIONS = 1e9  # on one path
 
@@ -50,7 +50,7 @@ class Coupled(ParticleMethod):
     def jacobian_memory(self, problem: Problem, solver: Solver, threads: int) -> int:
         blocks = math.prod(problem.grid.coarse_cells(solver.coarsen or 1))
         rows = jacobian_rows(problem)
-        chunks = max(rows) * (24 * problem.grid.size * threads + 16 * blocks * (3 * threads + 8))
+        chunks = max(rows) * (16 * problem.grid.size * threads + 16 * blocks * (3 * threads + 8))
         return self.memory(problem, solver, False, threads) + 96 * sum(rows) * blocks + chunks
 
     def sampler(self, request: Request) -> type[Sampler]:
@@ -58,9 +58,9 @@ class Coupled(ParticleMethod):
             return RetracingSampler
         return PilotedSampler if request.gradient else Sampler
 
-    def estimator(self, solver: Solver, request: Request) -> MakeEstimator:
+    def estimator(self, problem: Problem, solver: Solver, request: Request) -> MakeEstimator:
         if request.jacobian:
-            return partial(_retracing, solver.coarsen or 1)
+            return partial(Retracing, build_patches(problem, solver.coarsen or 1))
         if request.gradient:
             return choose_form
         return _smoothest if request.smooth else _forward
@@ -70,18 +70,11 @@ METHOD = Coupled()
 
 
 def _forward(problem: Problem, experiment: Experiment, world: World) -> Estimator:
-    along = problem.wants_fluence or experiment.measurement.needs == ALONG_PATHS
-    return (AlongPaths if along else Estimator)(problem, experiment, world)
+    return (InTissue if world.is_tissue else Estimator)(problem, experiment, world)
 
 
 def _smoothest(problem: Problem, experiment: Experiment, world: World) -> Estimator:
-    return (_forward if world.optics.is_tissue() else choose_form)(problem, experiment, world)
-
-
-def _retracing(coarsen: int, problem: Problem, experiment: Experiment, world: World) -> Estimator:
-    form = choose_form(problem, experiment, world)
-    assert isinstance(form, FromSource)
-    return Retracing(problem, problem.experiments.index(experiment), world, form.forked, coarsen)
+    return (InTissue if world.is_tissue else choose_form)(problem, experiment, world)
 
 
 def choose_form(problem: Problem, experiment: Experiment, world: World) -> Estimator:
@@ -89,16 +82,14 @@ def choose_form(problem: Problem, experiment: Experiment, world: World) -> Estim
     if (
         isinstance(source, FieldSource)
         and needs == FINAL_STATE
-        and not world.optics.is_tissue()
+        and not world.is_tissue
         and _source_share(problem, source) >= _LEAST_SOURCE_SHARE
     ):
         return TwoSided(problem, experiment, world, source.field)
-    depths = medium.sigma * min(problem.typical_length, float(problem.grid.extent.max()))
-    thin = depths < _THIN_DEPTH
-    if needs == FINAL_STATE and np.median(medium.inside(depths)) < _THICK_DEPTH:
-        thin = np.ones_like(thin)
-    form = AlongPaths if needs == ALONG_PATHS else FromSource
-    return form(problem, experiment, world, thin if medium.body is None else thin & medium.body)
+    thin = thin_cells(problem)
+    if needs == FINAL_STATE and np.median(medium.inside(optical_depths(problem))) < _THICK_DEPTH:
+        thin = np.ones_like(thin) if medium.body is None else medium.body
+    return (InTissue if world.is_tissue else FromSource)(problem, experiment, world, thin)
 
 
 def _source_share(problem: Problem, source: FieldSource) -> float:

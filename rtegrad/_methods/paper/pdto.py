@@ -9,6 +9,7 @@ from rtegrad._methods.paper.stepped import Stepped, SteppedMethod
 from rtegrad._methods.particles.estimator import NO_PAYOFFS
 from rtegrad._methods.particles.runs import MakeEstimator
 from rtegrad._model.arrays import Array
+from rtegrad._model.problem import Problem
 from rtegrad._model.settings import Solver
 from rtegrad._sampling.chunks import Chunk, Sums
 
@@ -61,7 +62,7 @@ class Pdto(Stepped):
 
 
 class PdtoMethod(SteppedMethod):
-    def estimator(self, solver: Solver, request: Request) -> MakeEstimator:
+    def estimator(self, problem: Problem, solver: Solver, request: Request) -> MakeEstimator:
         return Pdto if request.gradient else Stepped
 
 

@@ -107,7 +107,7 @@ class PotdMethod(SteppedMethod):
         table = 8 * math.prod(table_shape(problem, solver.particles))
         return super().memory(problem, solver, gradient, threads) + table * tables
 
-    def estimator(self, solver: Solver, request: Request) -> MakeEstimator:
+    def estimator(self, problem: Problem, solver: Solver, request: Request) -> MakeEstimator:
         return partial(Potd, particles=solver.particles) if request.gradient else Stepped
 
 

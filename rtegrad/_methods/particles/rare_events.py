@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtegrad._methods.estimate import Estimate, percent
+from rtegrad._methods.estimate import Estimate, Sensitivity, percent
 from rtegrad._model.arrays import Array, norm
 from rtegrad._model.detectors import Detectors
 from rtegrad._model.problem import Experiment, Problem
@@ -30,13 +30,17 @@ _MORE = "Use more particles"
 def vetted(estimate: Estimate, problem: Problem, censuses: list[Sums]) -> Estimate:
     """The estimate with honest error bars, or doubts. A census has one experiment's counts."""
     solutions, objective = list(estimate.solutions), estimate.objective
-    notes, doubts = [], []
+    notes, doubts, jacobian = [], [], list(estimate.jacobian)
     for number, census in enumerate(censuses):
         evidence = _Evidence(problem, problem.experiments[number], estimate, number, census)
         if evidence.margin.any():
             found = solutions[number].measurement
-            widened = Measured(found.value, np.hypot(found.stderr, evidence.margin))
-            solutions[number] = replace(solutions[number], measurement=widened)
+            wider = Measured(found.value, np.hypot(found.stderr, evidence.margin))
+            solutions[number] = replace(solutions[number], measurement=wider)
+            for row, channel in enumerate(jacobian):
+                if channel.source == number:
+                    margins = evidence.margin[channel.detector].ravel()
+                    jacobian[row] = widened(channel, margins, problem)
             if objective is not None and (misfit := problem.experiments[number].misfit):
                 stderr = np.hypot(objective.stderr, misfit.change(found.value, evidence.margin))
                 objective = Measured(objective.value, stderr)
@@ -47,9 +51,37 @@ def vetted(estimate: Estimate, problem: Problem, censuses: list[Sums]) -> Estima
         estimate,
         solutions=tuple(solutions),
         objective=objective,
+        jacobian=tuple(jacobian),
         notes=(*_first(notes), *estimate.notes),
         warnings=(*estimate.warnings, *_first(doubts)),
         doubtful=bool(doubts),
+    )
+
+
+def widened(channel: Sensitivity, margins: Array, problem: Problem) -> Sensitivity:
+    """The channel with room in its error bars for unseen paths that would read the `margins`.
+
+    Such a path would add about its length to both maps, in the cells that the others crossed.
+    """
+    if not margins.any():
+        return channel
+    detectors = problem.experiments[channel.source].measurement.detectors
+    assert detectors is not None
+    if problem.is_steady:
+        lengths = np.fmax(np.sum(channel.path_lengths.value), problem.typical_length)
+    else:
+        lengths = detectors.gates[1:] / problem.medium.mean.index
+    sums, shape = np.abs(margins * lengths)[:, None], np.abs(channel.absorption.value).sum(axis=0)
+    cells = sums * (shape / shape.sum() if shape.any() else 1 / len(shape))
+
+    def wider(found: Measured, margin: Array) -> Measured:
+        return Measured(found.value, np.hypot(found.stderr, margin))
+
+    return replace(
+        channel,
+        sigma=wider(channel.sigma, cells),
+        absorption=wider(channel.absorption, cells),
+        sums=wider(channel.sums, sums),
     )
 
 

@@ -39,7 +39,7 @@ class ParticleMethod(Method):
         return GradientSampler if request.gradient else Sampler
 
     @abstractmethod
-    def estimator(self, solver: Solver, request: Request) -> MakeEstimator: ...
+    def estimator(self, problem: Problem, solver: Solver, request: Request) -> MakeEstimator: ...
 
     def memory(self, problem: Problem, solver: Solver, gradient: bool, threads: int) -> int:
         cells, fields = problem.grid.size, len(problem.medium.coefficients) * gradient
@@ -66,7 +66,8 @@ class ParticleMethod(Method):
         if request.jacobian:  # its runs are one sample
             solver = replace(solver, particles=solver.particles * solver.runs, runs=1)
         world, kind = build_world(problem), self.sampler(request)
-        each = [self.estimator(solver, request)(problem, one, world) for one in problem.experiments]
+        make = self.estimator(problem, solver, request)
+        each = [make(problem, one, world) for one in problem.experiments]
         censuses: list[Sums] = [{} for _ in each]
 
         def samplers(run: int, share: Request) -> list[Sampler]:

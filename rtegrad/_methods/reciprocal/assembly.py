@@ -5,16 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from rtegrad._methods.estimate import Estimate, Gradient, Request, Sensitivity, Solution, percent
+from rtegrad._methods.particles.rare_events import widened
 from rtegrad._methods.path_lengths import path_lengths, tissue_numbers
 from rtegrad._methods.reciprocal import sum_rule
-from rtegrad._methods.reciprocal.biases import CHECK, Geometry, mismatch
-from rtegrad._methods.reciprocal.fields import Field
+from rtegrad._methods.reciprocal.fields import SCATTERED, UNSCATTERED, Field, trace_name
 from rtegrad._methods.reciprocal.midway import step_gradient
 from rtegrad._methods.reciprocal.plan import Link, Plan
 from rtegrad._methods.reciprocal.products import ABSORPTION, FLOW, SIGMA, Products, multiply
+from rtegrad._methods.reciprocal.validity import CHECK, mismatch
 from rtegrad._methods.replicated import ReplicatedSensitivity, ReplicatedSolution
 from rtegrad._model.arrays import Array, unit_of
 from rtegrad._model.statistics import Measured
+from rtegrad._sampling.carriers import Carriers
 
 _NOISIEST = 0.25  # of a reading, beyond which so few families carry it that its error is not known
 _FEWEST_HITS = 20
@@ -67,6 +69,7 @@ class Assembly:
             self._total(objectives),
             self._final_gradient(direct) if self._request.gradient else None,
             samples,
+            notes=tuple(self._notes()),
             warnings=tuple(self._warnings()),
             jacobian=tuple(self._jacobian),
             also_judged=tuple(midway[len(midway) // 2 :][:1]),
@@ -98,90 +101,123 @@ class Assembly:
         return Measured(total.value, total.stderr * (1 + excess) ** 0.5)
 
     def _add(self, link: Link) -> None:
-        plan, request, geometry = self._plan, self._request, Geometry(self._plan, link)
-        is_channel, derives = link.experiment in self.readings, request.gradient or request.jacobian
-        for_fit = request.jacobian and request.rough
-        step = (
-            step_gradient(plan, link, geometry, for_fit) if is_channel and plan.multiplies else None
-        )
-        if derives or step is not None:
-            places = np.arange(len(link.patches)) * derives
-            mixing = plan.timing.mixing(plan.problem, link.experiment)
-            columns = len(mixing)
-            if sums_by_time := for_fit and not plan.problem.is_steady:
-                mixing = np.concatenate([mixing, np.eye(mixing.shape[1])])
-            found, unit = multiply(plan, link, self._fields, step, places, mixing)
-            found, by_time = found[:, :, :columns], found[:, ABSORPTION, columns:]
-        if derives:
-            for fault in geometry.faults():
-                self._remarks.setdefault(fault, []).append(link)
-        if not is_channel:
-            self._gradient[link.patches] += unit * found[:, :FLOW, 2 * link.number]
+        plan, request = self._plan, self._request
+        if link.experiment not in self.readings:
+            if request.gradient:
+                self._add_field(link)
             return
-        counted, timed = self._counted(link)
-        readings = (
-            counted if step is None else unit * Products.of(found[:, FLOW].sum(axis=0)).replicates
-        )
-        self._keep_readings(link, readings, by_hits=step is None)
-        if not derives:
+        counted, timed, unscattered, _ = self._counted(link)
+        if not (request.gradient or request.jacobian):
+            if link.by_midway:
+                found, unit, _ = self._multiplied(link, np.zeros(len(link.patches), int))
+                counted = unit * Products.of(found[0, FLOW]).replicates
+            self._keep_readings(link, counted + unscattered)
             return
-        if step is not None:
-            reading = Measured.mean_of(readings)
+        found, unit, by_time = self._multiplied(link, np.arange(len(link.patches)))
+        readings = divisors = counted
+        if link.by_midway:
+            readings = divisors = unit * Products.of(found[:, FLOW].sum(axis=0)).replicates
+            reading = Measured.mean_of(readings + unscattered)
             self._midway.append(Measured(reading.value, reading.stderr / _READING_SHARE))
-        index = plan.stage.patches.optics[link.patches, 2]
-        delays = Products.of(np.einsum("p,p...->...", index, found[:, ABSORPTION])).replicates
-        # A fit has fewer steps in time than its gates would ask for.
-        if mismatch(
-            *(
-                one.sum(axis=1, keepdims=True) if sums_by_time else one
-                for one in (-unit * delays, timed)
+        self._keep_readings(link, readings + unscattered)
+        found = found[:, :FLOW]
+        if link.multiplies:
+            index = plan.stage.patches.optics[link.patches, 2]
+            delays = (
+                -unit
+                * Products.of(np.einsum("p,p...->...", index, found[:, ABSORPTION])).replicates
             )
+            self._check_sum(link, delays, timed)
+            if not link.by_midway:
+                divisors = np.where(link.retraced, counted, self._divisors(counted, timed, delays))
+            if by_time.size:
+                by_time = Products.of(np.einsum("p,p...->...", index, by_time)).replicates
+                readings, divisors = sum_rule.readings(plan, link, -unit * by_time, counted)
+        self._add_retraced(link, found, unit)
+        if request.jacobian:
+            own = self._sensitivity(
+                link, found, unit, readings + unscattered, divisors + unscattered
+            )
+            margins = self._margins[link.experiment][link.number].ravel() * link.retraced
+            self._jacobian.append(widened(own, margins, plan.problem))
+        else:
+            self._add_gradient(link, found, unit)
+
+    def _add_field(self, link: Link) -> None:
+        """Add the gradient of one frequency of a misfit of the fluence."""
+        found, unit, _ = self._multiplied(link, np.arange(len(link.patches)))
+        self._gradient[link.patches] += unit * found[:, :FLOW, 2 * link.number]
+        if not link.geometry.holds_for_fields():
+            fault = f"the light is not diffuse, or changes too much within a cell. {CHECK}."
+            self._remarks.setdefault(fault, []).append(link)
+
+    def _multiplied(self, link: Link, places: Array) -> tuple[Array, float, Array]:
+        """The products as `multiply` gives them; and for a fit of a pulse, those at each time."""
+        plan, request = self._plan, self._request
+        if not link.multiplies:
+            shape = (len(places), FLOW, len(link.retraced), 3, self._count)
+            return np.zeros(shape), self._fields[link.experiment].optode.unit, np.zeros(0)
+        mixing = plan.timing.mixing(plan.problem, link.experiment)
+        columns = len(mixing)
+        if request.jacobian and request.rough and not plan.problem.is_steady:
+            mixing = np.concatenate([mixing, np.eye(mixing.shape[1])])
+        step = step_gradient(plan, link) if link.by_midway else None
+        found, unit = multiply(plan, link, self._fields, step, places, mixing)
+        return found[:, :, :columns], unit, found[:, ABSORPTION, columns:]
+
+    def _add_retraced(self, link: Link, found: Array, unit: float) -> None:
+        """Put retraced light in place of the products that do not hold, and add the unscattered."""
+        field = self._fields[link.experiment]
+        found[:, :, link.retraced] = 0
+        for kind, readings in (
+            (SCATTERED, np.flatnonzero(link.retraced)),
+            (UNSCATTERED, slice(None)),
         ):
+            if (name := trace_name(kind, link.number)) in field.sums[0]:
+                replicates = np.moveaxis(field.each(name)[:, :-1], 0, -1) / unit
+                mean = replicates.mean(axis=-1, keepdims=True)
+                found[:, :, readings, 0] += mean
+                found[:, :, readings, 1] += replicates - mean
+
+    def _check_sum(self, link: Link, by_products: Array, by_paths: Array) -> None:
+        """Hold the products' sum against the time that the detected paths spent in the body."""
+        pair = [one[:, ~link.retraced] for one in (by_products, by_paths)]
+        if self._plan.problem.frequencies:
+            pair = [np.hypot(one[:, ::2], one[:, 1::2]) for one in pair]
+        elif self._request.rough:  # a fit has fewer steps in time than its gates would ask for
+            pair = [one.sum(axis=1, keepdims=True) for one in pair]
+        if mismatch(*pair):
             fault = f"the Jacobian's sum does not match the time that detected light took. {CHECK}."
             self._remarks.setdefault(fault, []).append(link)
-        if request.jacobian:
-            divisors = (
-                readings if step is not None else self._divisors(counted, timed, -unit * delays)
-            )
-            if sums_by_time:
-                by_time = Products.of(np.einsum("p,p...->...", index, by_time)).replicates
-                readings, divisors = sum_rule.readings(
-                    plan, link, geometry, -unit * by_time, counted
-                )
-            self._jacobian.append(
-                self._sensitivity(link, found[:, :FLOW], unit, readings, divisors)
-            )
-        else:
-            self._add_gradient(link, found[:, :FLOW], unit)
 
     def _counted(self, link: Link) -> Array:
-        """Replicates of the detected mass, and of that times its optical length."""
+        """Replicates of the four parts of a source's readings."""
         measured = self._fields[link.experiment].each("measured")
-        by_detector = measured.reshape(self._count, 2, self.readings[link.experiment].shape[1], -1)
+        by_detector = measured.reshape(self._count, 4, self.readings[link.experiment].shape[1], -1)
         return by_detector[:, :, link.number].swapaxes(0, 1)
 
-    def _keep_readings(self, link: Link, readings: Array, by_hits: bool) -> None:
+    def _keep_readings(self, link: Link, readings: Array) -> None:
         rows = self.readings[link.experiment][:, link.number]
         rows[:] = readings.reshape(rows.shape)
-        field = self._fields[link.experiment]
-        hits, weights = np.sum(
-            [sums["reading_moments"][link.number] for sums in field.sums], axis=0
-        ).T[:2]
-        paths = sum(sums["count"][0] for sums in field.sums)
-        if by_hits:  # a gate that few paths reached gets the weight of two more
-            margins = (
-                (hits < _FEWEST_HITS)
-                * 2
-                * field.optode.unit
-                * weights.sum()
-                / max(hits.sum(), 1)
-                / paths
-            )
-            self._margins[link.experiment][link.number].T[:] = margins
-        if Measured.mean_of(readings).relative_error > _NOISIEST or (
-            by_hits and hits.sum() < _FEWEST_HITS
-        ):
+        is_faint = Measured.mean_of(readings).relative_error > _NOISIEST
+        if not link.by_midway:
+            census = sum(one["reading_moments"] for one in self._fields[link.experiment].sums)
+            carriers = Carriers(census[link.number])
+            self._margins[link.experiment][link.number].T[:] = self._unseen(link, carriers)
+            is_faint |= bool(carriers.hits.sum() < _FEWEST_HITS)
+        if is_faint:
             self._faint.append(link)
+
+    def _unseen(self, link: Link, carriers: Carriers) -> Array:
+        """For each gate that few paths reached, what two more would add."""
+        field, stage = self._fields[link.experiment], self._plan.stage
+        assert field.optode.readings is not None
+        # Late paths are lighter, since their importance grows.
+        opens = field.optode.readings.detectors.gates[:-1]
+        lightness = np.exp(-stage.growth * np.maximum(opens, 0))
+        weights = float(np.max(carriers.heavy_weight / lightness)) * lightness * field.optode.unit
+        paths = sum(one["count"][0] for one in field.sums)
+        return (carriers.hits < _FEWEST_HITS) * weights * 2 / paths
 
     def _divisors(self, counted: Array, timed: Array, delays: Array) -> Array:
         """The readings by the products' sum, which is the reading times its mean optical length."""
@@ -207,7 +243,16 @@ class Assembly:
             Products.of(found[:, row].swapaxes(0, 1)).measured(unit) for row in (SIGMA, ABSORPTION)
         ]
         return ReplicatedSensitivity(
-            link.experiment, link.number, cells, maps[0], maps[1], lengths, readings, divisors, sums
+            source=link.experiment,
+            detector=link.number,
+            cells=cells,
+            sigma=maps[0],
+            absorption=maps[1],
+            sums=Measured.mean_of(sums.sum(axis=-1)),
+            path_lengths=lengths,
+            readings=readings,
+            divisors=divisors,
+            by_tissue=sums,
         )
 
     def _add_gradient(self, link: Link, found: Array, unit: float) -> None:
@@ -242,6 +287,15 @@ class Assembly:
         value, stderr, noise = fields.reshape(3, -1, *problem.grid.cells)
         integral = Products.of(found.sum(axis=0) / unit).measured(unit)
         return Gradient(Measured(value, stderr), integral, noise)
+
+    def _notes(self) -> Iterator[str]:
+        links = [link for link in self._plan.links if link.retraced.any()]
+        if links and (self._request.gradient or self._request.jacobian):
+            gates = " in some gates" * any(link.multiplies for link in links)
+            yield (
+                f"The light{self._named(links)} is not diffuse enough for products of fields"
+                f"{gates}, so its paths were retraced. That has more noise, above all in sigma."
+            )
 
     def _warnings(self) -> Iterator[str]:
         for fault, links in self._remarks.items():

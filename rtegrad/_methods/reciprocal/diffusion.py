@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from rtegrad._methods.reciprocal.patches import Patches
+from rtegrad._methods.particles.patches import Patches
 from rtegrad._model.arrays import Array, dot
 from rtegrad._model.problem import Problem
 from rtegrad._sampling.chunks import stop_if_cancelled
@@ -15,6 +15,15 @@ from rtegrad._sampling.chunks import stop_if_cancelled
 _MOST_CELLS, _WIDEST_REACH = 200_000, 50
 _CLEAREST = 0.15  # of the mean: light soon leaves a clear layer, where diffusion would keep it
 _RESIDUAL, _MOST_ITERATIONS = 1e-13, 2000
+
+
+def leakage(problem: Problem, reduced_sigma: float) -> float:
+    """The absorption that would take diffuse light away as fast as the box's open faces do."""
+    grid = problem.grid
+    faces = np.bincount(np.array(grid.open_faces, int) // 2, minlength=grid.dimension)
+    # Diffuse light would reach 0 about two transport paths beyond a face.
+    waves = faces * (math.pi / 2) / (grid.extent + faces * 2 / reduced_sigma)
+    return dot(waves, waves) / (grid.dimension * reduced_sigma)
 
 
 class Diffusion:
@@ -44,6 +53,7 @@ class Diffusion:
         numbers.flat[blocks] = np.arange(self.size)
         self._diagonal = np.maximum(absorption - growth * index, 1e-4 * least)
         self._couplings, self._width = [], float(spacing.min())
+        self._is_at_surface = np.zeros(self.size, bool)
         for axis, side in np.ndindex(dimension, 2):
             beside, width = np.roll(numbers, 1 - 2 * side, axis), spacing[axis]
             if not grid.periodic[axis]:
@@ -53,6 +63,7 @@ class Diffusion:
                 )
             inside = (neighbours := beside.flat[blocks]) < self.size
             neighbours = np.where(inside, neighbours, 0)
+            self._is_at_surface |= ~inside
             beyond = np.where(inside, resistance[neighbours] * width / 2, reflection)
             conductance = 1 / (width * (resistance * width / 2 + beyond))
             self._diagonal += conductance
@@ -60,7 +71,13 @@ class Diffusion:
 
     def around(self, patches: Array, reach: float) -> Array:
         """Which blocks are within about `reach` of the marked patches."""
-        near = np.bincount(self.homes, patches, self.size) > 0
+        return self._widened(np.bincount(self.homes, patches, self.size) > 0, reach)
+
+    def near_surface(self, depth: float) -> Array:
+        """Which blocks reach to within about `depth` of the surface."""
+        return self._widened(self._is_at_surface, max(depth - 1.5 * self._width, 0))
+
+    def _widened(self, near: Array, reach: float) -> Array:
         for _ in range(math.ceil(min(reach / self._width, _WIDEST_REACH)) * bool(near.any())):
             near = near | np.any(
                 [near[beside] & (joins > 0) for beside, joins in self._couplings], axis=0

@@ -5,17 +5,18 @@ import time
 from dataclasses import replace
 
 from rtegrad._errors import SettingError
-from rtegrad._kernels.moments.tally import KEPT, MOMENTS
+from rtegrad._kernels.moments.packing import KEPT
+from rtegrad._kernels.tissue.tally import MOMENTS
 from rtegrad._measurements.fluence import Fluence
 from rtegrad._methods.coupled.method import METHOD as COUPLED
 from rtegrad._methods.estimate import Estimate, PartialEstimate, Progress, Request
 from rtegrad._methods.method import Method, jacobian_rows
 from rtegrad._methods.particles.rounds import Rounds
-from rtegrad._methods.reciprocal.biases import BIAS_NOTE
 from rtegrad._methods.reciprocal.plan import build_plan
 from rtegrad._methods.reciprocal.reach import likely_patches
 from rtegrad._methods.reciprocal.sampler import JointSampler
 from rtegrad._methods.reciprocal.timing import build_timing
+from rtegrad._methods.reciprocal.validity import BIAS_NOTE
 from rtegrad._model.measurement import FINAL_STATE, Measurement
 from rtegrad._model.problem import Problem
 from rtegrad._model.settings import Solver
@@ -99,14 +100,21 @@ def _by_fields(problem: Problem, solver: Solver, request: Request) -> Estimate:
     steering = Progress(solver.method, 0, 1, "pilot")
     plan = build_plan(problem, solver, coarsen, request, lambda _: request.report(steering))
     size = sum(len(one.kept) for one in plan.optodes) * plan.stage.clock.columns * KEPT * 4
-    replicates = 8 if size > _FEW_BYTES or (request.rough and plan.multiplies) else 16
+    replicates = (
+        8
+        if size > _FEW_BYTES
+        or (request.rough and (request.jacobian or request.gradient or problem.is_steady))
+        else 16
+    )
     sampler = JointSampler(plan, replicates, (solver.seed, *request.stream), request)
     solver = replace(solver, particles=solver.particles * solver.runs)
     found = Rounds(
         [sampler], solver, request, deadline, lambda it: replace(it, doubtful=sampler.doubtful)
     ).run()
     converged = False if sampler.doubtful and found.converged else found.converged
-    return replace(found, notes=(BIAS_NOTE,), converged=converged, doubtful=sampler.doubtful)
+    return replace(
+        found, notes=(BIAS_NOTE, *found.notes), converged=converged, doubtful=sampler.doubtful
+    )
 
 
 def _memory(problem: Problem, solver: Solver, total: int, largest: int, threads: int) -> int:

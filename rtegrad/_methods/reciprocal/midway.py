@@ -6,26 +6,15 @@ leaves at the detector, as neither field has to go all the way.
 
 import numpy as np
 
-from rtegrad._methods.reciprocal.biases import Geometry
 from rtegrad._methods.reciprocal.plan import Link, Plan
 from rtegrad._model.arrays import Array
 
-_FEWEST_CELLS, _FEWEST_DEPTHS = 8, 12  # between the two, for its bias to be negligible
-_FEWEST_CELLS_FOR_FITS = 5  # whose samples are too small to count a small detector
-_MOST_CLEAR_SHARE = 1e-3
 _MARGIN = 0.15  # of the way, at each end, where the step is flat
 
 
-def step_gradient(plan: Plan, link: Link, geometry: Geometry, for_fit: bool) -> Array | None:
-    """Of a step from 0 at the source to 1 at the detector, or None where the method is biased."""
-    grid, patches = plan.problem.grid, plan.stage.patches
-    cells = _FEWEST_CELLS_FOR_FITS if for_fit else _FEWEST_CELLS
-    if (
-        not plan.problem.is_steady
-        or geometry.gap < max(cells * geometry.cell, _FEWEST_DEPTHS * geometry.free_path)
-        or geometry.clear_share > _MOST_CLEAR_SHARE
-    ):
-        return None
+def step_gradient(plan: Plan, link: Link) -> Array:
+    """Of a step from 0 at the source to 1 at the detector, in each of the link's patches."""
+    grid, patches, geometry = plan.problem.grid, plan.stage.patches, link.geometry
 
     def step(points: Array) -> Array:
         behind, ahead = geometry.from_source(points), geometry.from_detector(points)

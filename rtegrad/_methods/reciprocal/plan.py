@@ -11,12 +11,16 @@ import numpy as np
 
 from rtegrad._kernels.launching import build_launcher
 from rtegrad._kernels.layout import build_world
+from rtegrad._measurements.readings import Readings
 from rtegrad._methods.estimate import Request
+from rtegrad._methods.particles.ghosts import Ghosts, thin_cells
+from rtegrad._methods.particles.patches import CLEAR, Patches, build_patches
+from rtegrad._methods.particles.walking import Clock, scene_of
 from rtegrad._methods.reciprocal.adjoint_sources import DetectorLauncher
 from rtegrad._methods.reciprocal.diffusion import Diffusion
-from rtegrad._methods.reciprocal.fields import Optode, Stage
-from rtegrad._methods.reciprocal.patches import CLEAR, Patches, build_patches
+from rtegrad._methods.reciprocal.fields import Optode, Retracing, Stage, unscattered_exits
 from rtegrad._methods.reciprocal.timing import Timing, build_timing
+from rtegrad._methods.reciprocal.validity import MOST_DIRECTNESS, Geometry
 from rtegrad._model.arrays import Array, dot
 from rtegrad._model.problem import Problem
 from rtegrad._model.settings import Solver
@@ -37,84 +41,115 @@ class Link(NamedTuple):
     number: int  # of the detector, or of the frequency
     adjoint: int  # the optode
     patches: Array
-    shares: Array  # of its sensitivity in those, by the pilot
+    geometry: Geometry
+    retraced: Array  # which of its readings products cannot give
+    by_midway: bool
+
+    @property
+    def multiplies(self) -> bool:
+        return not self.retraced.all()
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
     problem: Problem
-    coarsen: int
     stage: Stage
     timing: Timing
     optodes: list[Optode]
     links: list[Link]
-    multiplies: bool  # if not, it has only the sources, whose paths are counted as they leave
+    is_deep: Array  # for each patch: whether it is over a transport path from the surface
 
 
 def build_plan(problem: Problem, solver: Solver, coarsen: int, request: Request, tick: Any) -> Plan:
     executor, derives = request.executor, request.gradient or request.jacobian
     world = build_world(replace(problem, wants_fluence=True))
-    timing = build_timing(problem, solver.steps)
-    patches = build_patches(problem, world, coarsen)
-    diffusion = Diffusion(problem, patches, coarsen, timing.clock.growth)
+    timing, patches = build_timing(problem, solver.steps), build_patches(problem, coarsen)
+    diffusion = Diffusion(problem, patches, coarsen, timing.growth)
     youths = _youths(problem, patches, diffusion, solver.similarity is not False)
-    stage = Stage(world, patches, diffusion.homes, timing.clock, youths)
+    clock = timing.clock if derives or problem.is_steady else Clock()  # gates are always counted
+    stage = Stage(world, scene_of(problem), patches, diffusion.homes, clock, timing.growth, youths)
     launchers, ends = _launchers(problem)
+    readings = [_readings(problem, number) for number in range(len(launchers))]
 
     pilots: dict[int, Sums] = {}
-    steered = sorted(
-        {n for source, _, adjoint in ends if launchers[adjoint] for n in (source, adjoint)}
-    )
+    steered = {n for source, _, adjoint in ends if launchers[adjoint] for n in (source, adjoint)}
     shared = executor.share(stage), executor.share(diffusion)
     groups = [
-        ([Chunk((), 1, 0, 1)], (*shared, one, n in steered)) for n, one in enumerate(launchers)
+        ([Chunk((n,), 1, 0, 1)], (*shared, launcher, readings[n], n in steered))
+        for n, launcher in enumerate(launchers)
     ]
     add_up(executor, _pilot, groups, tick, pilots.__setitem__)
 
     importances: list[list[Array]] = [[] for _ in launchers]
     kept, links = np.zeros((len(launchers), len(patches)), bool), []
+    for_fit = request.jacobian and request.rough
     for source, number, adjoint in ends:
-        shares = patches.sizes / patches.sizes.sum()
-        chosen = np.arange(len(patches))
+        chosen, shares, distances = np.arange(len(patches)), patches.sizes, np.zeros(0)
         if launchers[adjoint]:
             for one, other in ((source, adjoint), (adjoint, source)):
                 importances[one].append(_importance(pilots[one], pilots[other]))
-            sensitivity = pilots[source]["fluence"] * pilots[adjoint]["fluence"]
-            ordered = np.sort(sensitivity)
-            least = ordered[np.searchsorted(np.cumsum(ordered), _LEFT_OUT * ordered.sum())]
-            chosen = np.flatnonzero((sensitivity >= least)[diffusion.homes])
-            shares = sensitivity[diffusion.homes[chosen]] * patches.sizes[chosen]
-        kept[source, chosen] = kept[adjoint, chosen] = True
-        links.append(Link(source, number, adjoint, chosen, shares / shares.sum()))
+            chosen, shares = _sensitive(pilots[source], pilots[adjoint], stage)
+            distances = problem.grid.distances(pilots[source]["points"], pilots[adjoint]["points"])
+        own = (source, number, distances)
+        geometry = Geometry.of(problem, own, coarsen, patches, chosen, shares / shares.sum())
+        retraced = geometry.retraced(timing, not for_fit) if len(distances) else np.zeros(1, bool)
+        by_midway = geometry.reads_midway(for_fit) and not retraced.any()
+        links.append(link := Link(source, number, adjoint, chosen, geometry, retraced, by_midway))
+        if by_midway or (derives and link.multiplies):
+            kept[source, chosen] = kept[adjoint, chosen] = True
 
-    optodes = []
+    optodes, ghosts = [], None
     for n, launcher in enumerate(launchers):
         importance = np.mean(importances[n], axis=0) if importances[n] else np.ones(diffusion.size)
-        readings = problem.experiments[n].measurement if n < len(problem.experiments) else None
-        readings = readings if readings is not None and readings.detectors is not None else None
+        unit, has_unscattered = float(pilots[n]["unit"][0]), "unscattered" in pilots[n]
+        own_links = [one for one in links if one.experiment == n and derives and readings[n]]
+        retracings = tuple(
+            Retracing(one.number, one.patches, np.flatnonzero(one.retraced))
+            for one in own_links
+            if has_unscattered or one.retraced.any()
+        )
+        if needs_ghosts := not all(one.multiplies for one in own_links):
+            ghosts = ghosts or Ghosts(problem, world, thin_cells(problem))
         optodes.append(
             Optode(
-                launcher, float(pilots[n]["unit"][0]), importance, np.flatnonzero(kept[n]), readings
+                launcher,
+                unit,
+                importance,
+                np.flatnonzero(kept[n]),
+                readings[n],
+                retracings,
+                ghosts if needs_ghosts else None,
+                has_unscattered,
             )
         )
-    plan = Plan(problem, coarsen, stage, timing, optodes, links, True)
-    return plan if derives or problem.is_steady else _counting_only(plan)
+    depth = 1 / (problem.medium.mean.reduced_sigma or np.inf)
+    return Plan(problem, stage, timing, optodes, links, ~diffusion.near_surface(depth)[stage.homes])
 
 
-def _counting_only(plan: Plan) -> Plan:
-    """Gates are always counted, so their readings need no fields."""
-    clock = plan.stage.clock._replace(columns=1, node_rate=0.0, piece_rate=0.0)
-    sources = plan.optodes[: len(plan.problem.experiments)]
-    optodes = [replace(one, kept=one.kept[:0]) for one in sources]
-    return replace(plan, stage=replace(plan.stage, clock=clock), optodes=optodes, multiplies=False)
+def _readings(problem: Problem, optode: int) -> Readings | None:
+    is_source = optode < len(problem.experiments)
+    measurement = problem.experiments[optode].measurement if is_source else None
+    return measurement if isinstance(measurement, Readings) else None
+
+
+def _sensitive(source: Sums, adjoint: Sums, stage: Stage) -> tuple[Array, Array]:
+    """The patches that hold nearly all of a link's sensitivity, and how much each holds."""
+    sensitivity = source["fluence"] * adjoint["fluence"]
+    ordered = np.sort(sensitivity)
+    least = ordered[np.searchsorted(np.cumsum(ordered), _LEFT_OUT * ordered.sum())]
+    chosen = np.flatnonzero((sensitivity >= least)[stage.homes])
+    return chosen, sensitivity[stage.homes[chosen]] * stage.patches.sizes[chosen]
 
 
 def _youths(problem: Problem, patches: Patches, diffusion: Diffusion, shortcut: bool) -> Array:
-    """Clear tissue pipes the light that grazes it, of which the shortcut would make too much."""
+    """The shortcut is wrong for directed light: in absorbers, and where clear tissue pipes it."""
     typical = problem.medium.mean.reduced_sigma
     if not (shortcut and typical):
         return np.full(diffusion.size, np.inf)
+    _, absorption, index, _ = patches.optics.T
+    loss = np.hypot(absorption, index * problem.wavenumbers.max(initial=0))
     exact = diffusion.around(patches.reduced_sigma < CLEAR * typical, 1 / typical)
+    exact |= diffusion.around(loss > MOST_DIRECTNESS * patches.reduced_sigma, 0)
     return np.where(exact, np.inf, _YOUTH)
 
 
@@ -144,12 +179,26 @@ def _launchers(problem: Problem) -> tuple[list[Any], list[tuple[int, int, int]]]
     return launchers, ends
 
 
-def _pilot(stage: Stage, diffusion: Diffusion, launcher: Any, steered: bool, chunk: Chunk) -> Sums:
+def _pilot(
+    stage: Stage,
+    diffusion: Diffusion,
+    launcher: Any,
+    readings: Readings | None,
+    steered: bool,
+    chunk: Chunk,
+) -> Sums:
     if launcher is None:
         return {"unit": np.ones(1)}
-    particles = launcher.launch(stage.world, chunk.shared_keys(3), _TRIAL_PATHS).particles
+    keys = chunk.shared_keys(3)
+    particles = launcher.launch(stage.world, keys, _TRIAL_PATHS).particles
     sums = {"unit": np.array([particles.masses.sum() / _TRIAL_PATHS or 1.0])}
     if steered:
         start = diffusion.spread(particles.points, particles.directions, particles.masses)
-        sums |= {"start": start, "fluence": diffusion.solve(start)}
+        lit = np.flatnonzero(particles.masses) if particles.masses.any() else [0]
+        points = particles.points.T[np.random.default_rng(keys[0]).choice(lit, _TRIAL_PATHS)]
+        sums |= {"start": start, "fluence": diffusion.solve(start), "points": points}
+    if readings is not None:
+        exits, masses = unscattered_exits(stage.scene, particles, keys[2])
+        if np.any(readings.reached(stage.world, exits.ends) & (masses != 0)):
+            sums["unscattered"] = np.ones(1)
     return sums

@@ -3,10 +3,11 @@
 K multiplies harmonics of degree l by g^l, and reversing the adjoint light multiplies them by
 (-1)^l. So with P_l the product of the two fields' parts of degree l,
 
-    dR/da = -(P_0 + P_1 + P_2),        dR/dsigma = -(1 - g) P_1.
+    dR/da = -(P_0 + P_1 + P_2),        dR/dsigma = -(1 - g) P_1 - (1 - g^2) P_2.
 
-The second leaves out (1 - g^2) P_2. That is small in diffuse light, and at the surface it is
-wrong: there the edge of the escape cone rings in a series that stops at degree 2.
+Near the surface the second leaves out P_2. There the edge of the escape cone rings in a series that
+stops at degree 2, while the terms beyond degree 1 really add up to little: to nothing in a slab
+that does not absorb.
 """
 
 import functools
@@ -16,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rtegrad._kernels.moments import products
-from rtegrad._kernels.moments.tally import KEPT, PAIRS, SECOND_DEGREE
+from rtegrad._kernels.moments.packing import KEPT, PAIRS, SECOND_DEGREE
 from rtegrad._kernels.simd.lanes import WIDTH
 from rtegrad._kernels.simd.memory import aligned
 from rtegrad._methods.reciprocal.fields import Field
@@ -102,9 +103,10 @@ def multiply(
     _, _, index, g = patches.optics[chosen].T
     weights = np.zeros((len(chosen), 2 + flows, 3 + grid.dimension * flows))
     weights[:, SIGMA, 1], weights[:, ABSORPTION, :3] = g - 1, -1
+    weights[:, SIGMA, 2] = (g * g - 1) * plan.is_deep[chosen]
     if flows:
         weights[:, FLOW, 3:] = step_gradient
-    unit = float(grid.spacing[0]) ** 2 / (grid.cell_volume * velocity.measure(grid.dimension))
+    unit = plan.stage.scene.unit**2 / (grid.cell_volume * velocity.measure(grid.dimension))
     weights /= (patches.sizes[chosen] * index ** (grid.dimension - 1))[:, None, None]
     factors = []
     for field in pair:

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from rtegrad._kernels.layout import build_world
 from rtegrad._measurements.fluence import Fluence
-from rtegrad._methods.coupled.along_paths import AlongPaths
+from rtegrad._methods.coupled.in_tissue import InTissue
 from rtegrad._methods.estimate import Estimate, Request
 from rtegrad._methods.particles.sampler import Sampler, Tick
+from rtegrad._methods.particles.walking import RECORDS_A_BATCH
 from rtegrad._methods.reciprocal.adjoint_sources import ResidualLauncher
 from rtegrad._methods.reciprocal.assembly import Assembly
-from rtegrad._methods.reciprocal.fields import Field, sample
+from rtegrad._methods.reciprocal.fields import LARGEST_BATCH, Field, count_pieces, sample
 from rtegrad._methods.reciprocal.plan import Plan
 from rtegrad._model.arrays import Array
 from rtegrad._model.surface import Surface
@@ -43,7 +43,7 @@ class JointSampler:
         # The residual of a fluence is measured by paths of its own.
         self._forward = {
             n: Sampler(
-                AlongPaths(problem, one, build_world(problem)),
+                InTissue(problem, one, plan.stage.world),
                 replicates,
                 (*stream, n),
                 request,
@@ -62,17 +62,27 @@ class JointSampler:
 
     def run_pilot(self, budget: int, tick: Tick) -> None:
         """Count what a path costs, and steer more gently where its family would grow too large."""
-        waiting = [n for n, one in enumerate(self._optodes) if one.launcher]
-        clock, empty = self._plan.stage.clock, np.zeros(0, int)
+        clock, works = (
+            self._plan.stage.clock,
+            [one.readings or len(one.kept) for one in self._optodes],
+        )
+        self._seconds = [1e-5 if one else 1e-12 for one in works]
+        waiting = [n for n, one in enumerate(self._optodes) if one.launcher and works[n]]
         for trial in range(_MOST_TRIALS):
             chunks, found = [Chunk((trial,), _TRIAL_PATHS, 0, _TRIAL_PATHS)], dict[int, Sums]()
-            optodes = (replace(self._optodes[n], kept=empty, readings=None) for n in waiting)
-            groups = [(chunks, (self._stage, one, None, _TRIAL_PIECES)) for one in optodes]
-            add_up(self._request.executor, sample, groups, lambda _: tick(0), found.__setitem__)
+            groups = [(chunks, (self._stage, self._optodes[n], _TRIAL_PIECES)) for n in waiting]
+            add_up(
+                self._request.executor, count_pieces, groups, lambda _: tick(0), found.__setitem__
+            )
             pieces = {n: int(found[group]["pieces"][0]) for group, n in enumerate(waiting)}
             for n, count in pieces.items():
                 terms = 2 if clock.node_rate else clock.columns
                 self._seconds[n] = _PIECE_SECONDS * (1 + terms) / 2 * (count / _TRIAL_PATHS + 10)
+                if self._optodes[n].retracings:
+                    batch = min(
+                        max(2 * RECORDS_A_BATCH * _TRIAL_PATHS // (count + 1), 256), LARGEST_BATCH
+                    )
+                    self._optodes[n] = replace(self._optodes[n], batch=batch)
             waiting = [
                 n
                 for n in waiting
@@ -101,8 +111,7 @@ class JointSampler:
             chunks = split((*self._stream, n, self._passes, 0), budget, count, self._seconds[n])
             own = map(share, launchers[n]) if n in launchers else [None] * count
             groups += [
-                (part, (self._stage, optode, one, math.inf))
-                for part, one in zip(chunks, own, strict=True)
+                (part, (self._stage, optode, one)) for part, one in zip(chunks, own, strict=True)
             ]
 
         def deliver(group: int, sums: Sums) -> None:

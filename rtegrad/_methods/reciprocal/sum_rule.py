@@ -7,7 +7,6 @@ noise than a count of the paths that leave there, and it has the Jacobian's smal
 
 import numpy as np
 
-from rtegrad._methods.reciprocal.biases import Geometry
 from rtegrad._methods.reciprocal.plan import Link, Plan
 from rtegrad._model.arrays import Array
 
@@ -20,15 +19,13 @@ _FAINTEST = 1e-5  # of the peak
 _MOST_CLEAR_SHARE = 1e-3
 
 
-def readings(
-    plan: Plan, link: Link, geometry: Geometry, sums: Array, counted: Array
-) -> tuple[Array, Array]:
+def readings(plan: Plan, link: Link, sums: Array, counted: Array) -> tuple[Array, Array]:
     """Replicates of the best readings, which may be the `counted` ones, and of the divisors.
 
     `sums` are replicates of the reading times its optical length, at each step in time. A divisor
     is 0 where the Jacobian cannot be trusted.
     """
-    problem, rate = plan.problem, plan.timing.clock.node_rate
+    problem, geometry, rate = plan.problem, link.geometry, plan.timing.clock.node_rate
     mixing = plan.timing.mixing_over_length(problem, link.experiment, max(geometry.gap, 1 / rate))
     found = np.einsum("gt,rt->rg", mixing, sums)
     # Steps in time cannot follow the start of the pulse, where it rises by decades.

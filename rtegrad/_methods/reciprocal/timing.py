@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtegrad._kernels.moments.tally import Clock
 from rtegrad._measurements.readings import Readings
+from rtegrad._methods.particles.walking import Clock
+from rtegrad._methods.reciprocal.diffusion import leakage
 from rtegrad._model.arrays import Array
 from rtegrad._model.problem import Problem
 
@@ -14,14 +15,22 @@ STEPS = (12, 48)  # to the last gate's end: the fewest and the most
 _FINE_BINS = 512
 _STEPS_A_GATE = 4
 _SPARE_STEPS = 4  # beyond that end, which the gates' weights reach
-_PHASE_A_PIECE = 0.2  # radians
-_MOST_GROWTH = 20.0  # e-folds
+_FADING_A_STEP = 0.5  # e-folds
+_MOST_GROWTH = 30.0  # e-folds
 
 
 @dataclass(frozen=True, eq=False)
 class Timing:
     clock: Clock
     terms: list[list[tuple[int, int, int]]]  # for each time: two columns, and the product's sign
+    growth: float = 0.0  # of the paths' importance with their optical length, for late gates
+
+    def at_steps(self, lengths: Array, light: Array) -> Array:
+        """What products would make of light that arrives after these optical lengths."""
+        # Each field shares it between two nodes, so their convolution does by a cubic B-spline.
+        apart = np.abs(lengths * self.clock.node_rate - np.arange(len(self.terms))[:, None])
+        spline = (np.maximum(2 - apart, 0) ** 3 - 4 * np.maximum(1 - apart, 0) ** 3) / 6
+        return np.einsum("tl,l->t", spline, light)
 
     def mixing(self, problem: Problem, number: int) -> Array:
         """The weights of the times in each of an experiment's readings."""
@@ -79,25 +88,24 @@ def build_timing(problem: Problem, steps: int | None = None) -> Timing:
     """A fit gives `steps`, in place of the number of steps in time that the gates ask for."""
     wavenumbers = problem.wavenumbers
     if problem.is_steady:
-        rate = float(wavenumbers.max(initial=0)) / _PHASE_A_PIECE
-        clock = Clock(
-            max(2 * len(wavenumbers), 1), wavenumbers, 0.0, rate, problem.path_length, 0.0
-        )
+        clock = Clock(max(2 * len(wavenumbers), 1), wavenumbers)
         terms = []
         for n in range(0, 2 * len(wavenumbers), 2):
             terms += [[(n, n, 1), (n + 1, n + 1, -1)], [(n, n + 1, 1), (n + 1, n, 1)]]
         return Timing(clock, terms or [[(0, 0, 1)]])
     gates = [_gates_of(problem, number) for number in range(len(problem.experiments))]
     end, narrowest = max(one[-1] for one in gates), min(np.diff(one).min() for one in gates)
-    is_fit, steps = (
-        steps is not None,
-        steps or int(np.clip(round(_STEPS_A_GATE * end / narrowest), *STEPS)),
+    medium, gated = problem.medium, any(len(one) > 2 or one[0] > 0 for one in gates)
+    mean = medium.mean
+    leak = leakage(problem, mean.reduced_sigma) if mean.reduced_sigma else 0.0
+    decay = gated * (mean.absorption + leak) / mean.index
+    wanted = max(_STEPS_A_GATE * end / narrowest, decay * end / _FADING_A_STEP)
+    is_fit, steps = steps is not None, steps or int(np.clip(round(wanted), *STEPS))
+    nodes, rate = steps + _SPARE_STEPS, float(steps / end)
+    # Paths then last as if nothing were absorbed, and as if they leaked out half as fast.
+    fading = float((medium.inside(medium.absorption).min() + leak / 2) / np.max(medium.index))
+    growth = float(min(gated * fading * end, _MOST_GROWTH) - 2 * (not (is_fit and gated))) / float(
+        end
     )
-    medium, nodes, rate = problem.medium, steps + _SPARE_STEPS, float(steps / end)
-    gated = any(len(one) > 2 or one[0] > 0 for one in gates)
-    fading = float(medium.inside(medium.absorption).min() / np.max(medium.index))
-    growth = float(min(gated * fading * end / 2, _MOST_GROWTH) - 2) / float(end)
-    if is_fit and gated:  # a fit weighs the late gates as it does the bright ones
-        growth = float(min(fading * end, _MOST_GROWTH) / end)
-    clock = Clock(nodes + 1, wavenumbers, rate, 4 * rate, nodes / rate, growth)
-    return Timing(clock, [[(n, time - n, 1) for n in range(time + 1)] for time in range(nodes)])
+    terms = [[(n, time - n, 1) for n in range(time + 1)] for time in range(nodes)]
+    return Timing(Clock(nodes + 1, wavenumbers, rate, 4 * rate), terms, growth)

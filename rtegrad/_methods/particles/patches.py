@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtegrad._kernels.world import World
+from rtegrad._kernels.tissue.scene import materials
 from rtegrad._model.arrays import Array
 from rtegrad._model.problem import Problem
 
@@ -31,14 +31,12 @@ class Patches:
         return self.optics[:, 0] * (1 - self.optics[:, 3])
 
 
-def build_patches(problem: Problem, world: World, coarsen: int) -> Patches:
-    grid, medium, materials = problem.grid, problem.medium, world.optics.materials
+def build_patches(problem: Problem, coarsen: int) -> Patches:
+    grid, medium, (rows, table) = problem.grid, problem.medium, materials(problem.medium)
     cells = np.arange(grid.size) if medium.body is None else np.flatnonzero(medium.body)
     owners, coarse, examples = np.arange(len(cells)), cells, cells
     if coarsen > 1:
-        classes = (
-            materials[cells] if len(world.optics.table) < grid.size else _classes(problem, cells)
-        )
+        classes = rows[cells] if len(table) < grid.size else _classes(problem, cells)
         kinds = int(classes.max()) + 1
         keys = grid.coarse_numbers(coarsen)[cells] * np.int64(kinds) + classes
         keys, first, owners = np.unique(keys, return_index=True, return_inverse=True)
@@ -52,11 +50,9 @@ def build_patches(problem: Problem, world: World, coarsen: int) -> Patches:
         spread = np.bincount(owners, (centres - centroids[owners, axis]) ** 2) / sizes
         sharpness[:, axis] = (spread + 1 / 12) ** -0.5
     labels = np.ones(len(coarse), int) if medium.labels is None else medium.labels.flat[examples]
-    optics = world.optics.table[materials[examples]]
-    if coarsen > 1 and len(world.optics.table) == grid.size:
-        optics[:, :2] = np.transpose(
-            [np.bincount(owners, world.optics.table[cells, n]) / sizes for n in (0, 1)]
-        )
+    optics = table[rows[examples]]
+    if coarsen > 1 and len(table) == grid.size:
+        optics[:, :2] = np.transpose([np.bincount(owners, table[cells, n]) / sizes for n in (0, 1)])
     return Patches(of_cells, coarse, sizes, centroids, sharpness, optics, labels)
 
 

@@ -1,0 +1,1 @@
+"""The walk through tissue, which serves `coupled` and `reciprocal` alike."""

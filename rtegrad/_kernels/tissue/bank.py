@@ -1,0 +1,133 @@
+"""The paths that are under way, with one row for each part of their state.
+
+The bank is a stack. Only its top advances, so that a path's copies end before the next path
+begins, and the work stays in the cache. Positions are in cells, and count from 1, so that there is
+always a number just below a face. Lengths are in the scene's unit.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtegrad._kernels.compiling import inlined
+from rtegrad._kernels.simd.lanes import Lanes
+from rtegrad._kernels.simd.memory import aligned, load_wide, store_whole
+from rtegrad._kernels.simd.streams import draw, mixed, uniform
+from rtegrad._kernels.world import Vector
+from rtegrad._model.arrays import Array
+
+ACTIVE = 128  # paths that advance together
+GROUP = (
+    16  # the active ones start at a multiple of this, so that no bit depends on the lanes' width
+)
+CAPACITY = 4096 + GROUP  # no power of two, so that rows do not share cache sets
+
+# The rows of reals that make a path's state. A vector takes three.
+POSITION, DIRECTION = 0, 3
+DEPTH = 6  # of scattering, left before the next collision; 0 at a collision
+ABSORBED = 7  # minus the logarithm of the path's weight
+LENGTH = 8  # optical
+MASS = 9  # at the start, in the batch's unit
+UNTIL = 10  # the length at the next mark, or at the end
+DEEPEST = 11  # the value of ABSORBED at the next roulette
+LOW, HIGH, LAST = 12, 15, 18  # the corners of its room, and the last position before the high one
+SIGMA, ABSORPTION, INDEX, ANISOTROPY = 21, 22, 23, 24
+LONGEST = 25  # that a piece may be; 0 in a free column
+AGE = 26  # the sum of 1 - g over the collisions so far, if the path is steered
+YOUTH = 27  # the age from which it may take the shortcut
+SCORE, STAY = 28, 29  # what the trail does not hold yet
+_STATE_REALS = 30
+# The rows that the steps of a sweep hand on.
+PIECE, ENDING, TO_PLANE = 30, 31, 32
+DEFLECTION = 33
+IMPORTANCE = 36  # its logarithm
+RATE, FIXED_COSINE = 37, 38  # of a steered path's collisions; the cosine is 1 without the shortcut
+AMOUNT, WAY, WEIGHT, POINT = 39, 40, 41, 42  # of a tally
+_REALS = 45
+
+# The rows of 32-bit words, likewise.
+STREAM = 0  # four rows
+OWNER = 4  # the number of the particle that it began as
+RECORD = 5  # its latest in the trail
+CELL, MATERIAL = 6, 7  # where it entered its room
+_STATE_WORDS = 8
+FOR_DEPTH, FOR_SIDE = 8, 9  # random bits
+PLACE, PATCH, OFFSET = 10, 11, 12  # of a tally
+DITHER = 13  # where along a piece to tally it; it belongs to the column, and not to a path
+_WORDS = 14
+
+
+class Bank(NamedTuple):
+    reals: Array
+    words: Array
+    flagged: Array  # the columns that need more than a flight
+
+    @classmethod
+    def empty(cls, real: Any, key: np.uint64) -> "Bank":
+        reals = aligned(_REALS, CAPACITY, dtype=real)
+        words = aligned(_WORDS, CAPACITY, dtype=np.uint32)
+        reals[:], words[:] = 1, 0
+        reals[LONGEST] = 0
+        words[DITHER] = np.random.default_rng(key).integers(2**32, size=CAPACITY)
+        return cls(reals, words, np.zeros(ACTIVE + GROUP, np.uint64))
+
+
+@inlined
+def get(rows: Array, row: int, first: int) -> Lanes:
+    return load_wide(rows, row * CAPACITY + first)
+
+
+@inlined
+def put(rows: Array, row: int, first: int, lanes: Lanes) -> None:
+    store_whole(rows, row * CAPACITY + first, lanes)
+
+
+@inlined
+def get_vector(reals: Array, row: int, first: int) -> Vector:
+    return get(reals, row, first), get(reals, row + 1, first), get(reals, row + 2, first)
+
+
+@inlined
+def put_vector(reals: Array, row: int, first: int, vector: Vector) -> None:
+    put(reals, row, first, vector[0])
+    put(reals, row + 1, first, vector[1])
+    put(reals, row + 2, first, vector[2])
+
+
+@inlined
+def copy(bank: Bank, old: np.uint64, new: np.uint64) -> None:
+    for row in range(_STATE_REALS):
+        bank.reals[row, new] = bank.reals[row, old]
+    for row in range(_STATE_WORDS):
+        bank.words[row, new] = bank.words[row, old]
+
+
+@inlined
+def remove(bank: Bank, path: np.uint64, live: int) -> int:
+    """Fill a path's column from the top. Returns how many paths then live."""
+    top = np.uint64(live - 1)
+    copy(bank, top, path)
+    bank.reals[LONGEST, top] = 0
+    return live - 1
+
+
+@inlined
+def seed(bank: Bank, path: np.uint64, key: np.uint64) -> None:
+    first, second, shift = draw(key, 0), draw(key, 1), np.uint64(32)
+    bank.words[STREAM, path], bank.words[STREAM + 1, path] = first, first >> shift
+    bank.words[STREAM + 2, path], bank.words[STREAM + 3, path] = second, second >> shift
+
+
+@inlined
+def key_of(bank: Bank, path: np.uint64) -> np.uint64:
+    """Random bits from a path's stream, which must then be seeded anew."""
+    high = np.uint64(bank.words[STREAM, path]) << np.uint64(32)
+    return mixed(high | np.uint64(bank.words[STREAM + 2, path]))
+
+
+@inlined
+def chance(bank: Bank, path: np.uint64) -> float:
+    """A uniform number from a path's stream."""
+    key = key_of(bank, path)
+    seed(bank, path, key)
+    return uniform(key)

@@ -1,0 +1,98 @@
+"""One straight piece of each active path: to a collision, to a wall of its room, or to a plane.
+
+A path's room is a block of cells of one material, so a flight in it reads nothing of the grid. The
+path never leaves its room by rounding. Each step of a sweep is a short loop of its own, which lets
+the processor overlap its turns.
+"""
+
+import math
+
+from rtegrad._kernels.compiling import inlined
+from rtegrad._kernels.simd.lanes import Lanes, absolute, like, where
+from rtegrad._kernels.simd.memory import WIDE, gather_rows
+from rtegrad._kernels.tissue import bank as rows
+from rtegrad._kernels.tissue.bank import CAPACITY, Bank, get, get_vector, put
+from rtegrad._kernels.tissue.scene import Scene
+from rtegrad._kernels.world import larger, smaller
+
+INSIDE, AT_PLANE = -1, 3  # how a piece ends, if not at the wall across an axis
+_FAINTEST_DEPTH = 1e-30  # so that only a collision leaves a depth of 0
+_GRAZING = 1e-6  # a cosine that rounding cannot fake, below which a path does not meet a plane
+
+
+@inlined
+def find_planes(scene: Scene, bank: Bank, low: int, high: int) -> None:
+    """A path meets the smooth surface when it is on or beyond its cell's plane, and heads out."""
+    reals = bank.reals
+    for first in range(low, high, WIDE):
+        nx, ny, nz, height = gather_rows(scene.planes, bank.words, rows.MATERIAL * CAPACITY + first)
+        (x, y, z), corner = (
+            get_vector(reals, rows.POSITION, first),
+            get_vector(reals, rows.LOW, first),
+        )
+        u, v, w = get_vector(reals, rows.DIRECTION, first)
+        height -= nx * (x - corner[0]) * scene.sides[0]
+        height -= ny * (y - corner[1]) * scene.sides[1]
+        height -= nz * (z - corner[2]) * scene.sides[2]
+        outward = nx * u + ny * v + nz * w
+        reach = where(outward > _GRAZING, larger(height, 0) / outward, math.inf)
+        put(reals, rows.TO_PLANE, first, reach)
+
+
+@inlined
+def _to_wall(bank: Bank, axis: int, first: int, speed: Lanes) -> Lanes:
+    low, high = get(bank.reals, rows.LOW + axis, first), get(bank.reals, rows.HIGH + axis, first)
+    gap = where(speed < 0, low, high) - get(bank.reals, rows.POSITION + axis, first)
+    return absolute(gap / speed)
+
+
+@inlined
+def measure(scene: Scene, bank: Bank, low: int, high: int, sigma_row: int) -> None:
+    """Find how long each piece is, and how it ends."""
+    reals, scale = bank.reals, scene.cells_per_length
+    for first in range(low, high, WIDE):
+        u, v, w = get_vector(reals, rows.DIRECTION, first)
+        x, y = _to_wall(bank, 0, first, u * scale[0]), _to_wall(bank, 1, first, v * scale[1])
+        z = _to_wall(bank, 2, first, w * scale[2])
+        sigma, depth = get(reals, sigma_row, first), get(reals, rows.DEPTH, first)
+        left = get(reals, rows.UNTIL, first) - get(reals, rows.LENGTH, first)
+        longest = smaller(
+            larger(left / get(reals, rows.INDEX, first), 0), get(reals, rows.LONGEST, first)
+        )
+        to_collision = depth / sigma
+        free, wall = smaller(to_collision, longest), smaller(smaller(x, y), z)
+        # Of walls that meet where a path ends, the first axis's comes first.
+        ending = where(x == wall, 0, where(y == wall, like(x, 1), 2))
+        if len(scene.planes):
+            to_plane = get(reals, rows.TO_PLANE, first)
+            ending, wall = where(to_plane <= wall, AT_PLANE, ending), smaller(to_plane, wall)
+        piece = smaller(wall, free)
+        put(reals, rows.PIECE, first, piece)
+        put(reals, rows.ENDING, first, where(wall < free, ending, INSIDE))
+        depth = larger(depth - sigma * piece, _FAINTEST_DEPTH)
+        put(reals, rows.DEPTH, first, where(piece == to_collision, 0, depth))
+
+
+@inlined
+def along(scene: Scene, bank: Bank, axis: int, first: int, length: Lanes) -> Lanes:
+    """A coordinate of the point this far along each piece, which is in the room."""
+    reals = bank.reals
+    speed = get(reals, rows.DIRECTION + axis, first) * scene.cells_per_length[axis]
+    point = get(reals, rows.POSITION + axis, first) + speed * length
+    return smaller(
+        larger(point, get(reals, rows.LOW + axis, first)), get(reals, rows.LAST + axis, first)
+    )
+
+
+@inlined
+def move(scene: Scene, bank: Bank, low: int, high: int) -> None:
+    reals = bank.reals
+    for first in range(low, high, WIDE):
+        piece = get(reals, rows.PIECE, first)
+        put(reals, rows.POSITION, first, along(scene, bank, 0, first, piece))
+        put(reals, rows.POSITION + 1, first, along(scene, bank, 1, first, piece))
+        put(reals, rows.POSITION + 2, first, along(scene, bank, 2, first, piece))
+        absorbed = get(reals, rows.ABSORBED, first) + piece * get(reals, rows.ABSORPTION, first)
+        put(reals, rows.ABSORBED, first, absorbed)
+        length = get(reals, rows.LENGTH, first) + piece * get(reals, rows.INDEX, first)
+        put(reals, rows.LENGTH, first, length)

@@ -1,0 +1,95 @@
+"""Steering paths to where they matter: weight windows, and the similarity shortcut.
+
+A path's standing is its weight times its importance. Splitting and roulette keep that near 1.
+
+An old path may take the shortcut. It then turns by one fixed angle, at the rate that keeps
+sigma (1 - g) and sigma (1 - g^2). So harmonics up to degree 2 decay as they should, with seven
+times fewer collisions at g = 0.9.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rtegrad._kernels.compiling import inlined
+from rtegrad._kernels.simd.lanes import Lanes, to_word, where
+from rtegrad._kernels.simd.memory import WIDE, gather_rows
+from rtegrad._kernels.simd.streams import draw, exponential, uniform
+from rtegrad._kernels.tissue import bank as rows
+from rtegrad._kernels.tissue.bank import CAPACITY, GROUP, Bank, get, put
+from rtegrad._kernels.tissue.scene import Scene
+from rtegrad._model.arrays import Array
+
+LEAST_ANISOTROPY = 0.6  # below it the shortcut would save little
+_LOWEST, _HIGHEST = math.log(0.6), math.log(1.7)  # the window, as logarithms of the standing
+_MOST_COPIES = 16
+
+
+class Guide(NamedTuple):
+    patches: Array  # of each cell; empty if paths are not steered
+    # For each patch: the logarithm of its importance, the age from which a path may take the
+    # shortcut there, its row of the moments, and an unused entry.
+    table: Array
+    growth: float  # importance rises as exp(growth * optical length), for the sake of late gates
+
+
+@inlined
+def choose_rates(scene: Scene, bank: Bank, low: int, high: int) -> None:
+    """Slow the collisions of the paths that take the shortcut."""
+    reals = bank.reals
+    for first in range(low, high, WIDE):
+        sigma, g = get(reals, rows.SIGMA, first), get(reals, rows.ANISOTROPY, first)
+        is_old = (get(reals, rows.AGE, first) > get(reals, rows.YOUTH, first)) & (
+            g > LEAST_ANISOTROPY
+        )
+        cosine = (g - 1) * 0.5 if scene.dimension == 2 else (2 * g - 1) * (1 / 3)
+        put(reals, rows.FIXED_COSINE, first, where(is_old, cosine, 1))
+        put(reals, rows.RATE, first, where(is_old, sigma * (1 - g) / (1 - cosine), sigma))
+
+
+@inlined
+def look_up(guide: Guide, bank: Bank, low: int, high: int) -> None:
+    """Read the guide where each piece is tallied, and count the collisions in the ages."""
+    reals, words = bank.reals, bank.words
+    for path in range(np.uint64(low), np.uint64(high)):
+        words[rows.PATCH, path] = guide.patches[words[rows.PLACE, path]]
+    for first in range(low, high, WIDE):
+        importance, youth, row, _ = gather_rows(guide.table, words, rows.PATCH * CAPACITY + first)
+        put(reals, rows.IMPORTANCE, first, importance)
+        put(reals, rows.YOUTH, first, youth)
+        put(words, rows.PATCH, first, to_word(row))
+        turn = 1 - get(reals, rows.ANISOTROPY, first)
+        age = get(reals, rows.AGE, first) + where(get(reals, rows.DEPTH, first) == 0, turn, 0)
+        put(reals, rows.AGE, first, age)
+
+
+@inlined
+def outside_window(guide: Guide, bank: Bank, first: int) -> Lanes:
+    standing = get(bank.reals, rows.IMPORTANCE, first) - get(bank.reals, rows.ABSORBED, first)
+    standing += get(bank.reals, rows.LENGTH, first) * guide.growth
+    return (standing < _LOWEST) | (standing > _HIGHEST)
+
+
+@inlined
+def apply_window(guide: Guide, bank: Bank, path: np.uint64, live: int) -> int:
+    """Split a path, or play roulette with it. Returns how many paths then live."""
+    reals = bank.reals
+    logarithm = reals[rows.IMPORTANCE, path] - reals[rows.ABSORBED, path]
+    logarithm += reals[rows.LENGTH, path] * guide.growth
+    standing = math.exp(logarithm)
+    if standing < 1:
+        if rows.chance(bank, path) >= standing:
+            return rows.remove(bank, path, live)
+        reals[rows.ABSORBED, path] += logarithm
+        return live
+    copies = min(int(min(standing + 0.5, _MOST_COPIES)), CAPACITY - GROUP - live + 1)
+    reals[rows.ABSORBED, path] += math.log(copies)
+    key = rows.key_of(bank, path)
+    rows.seed(bank, path, key)
+    for new in range(np.uint64(live), np.uint64(live + copies - 1)):
+        key = draw(key, 2)
+        rows.copy(bank, path, new)
+        rows.seed(bank, new, key)
+        reals[rows.DEPTH, new] = exponential(uniform(key))
+    return live + copies - 1

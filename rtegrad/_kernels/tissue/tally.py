@@ -1,0 +1,163 @@
+"""The fluence in each cell, or the moments of the radiance in each patch, by the lengths flown.
+
+A piece within one cell is tallied exactly. One that leaps is tallied at random points along it,
+which has no bias. The totals are float64 in any precision.
+
+Their columns are the real and imaginary parts at each frequency, or nodes in time. The moments are
+1, vx, vy and vz, each also times x, y and z, and then the six of degree 2.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rtegrad._kernels.compiling import inlined
+from rtegrad._kernels.simd.lanes import Lanes, floor, like, to_real, to_word, where
+from rtegrad._kernels.simd.memory import WIDE, add_rows, prefetch
+from rtegrad._kernels.simd.single import on_circle, transmittance
+from rtegrad._kernels.tissue import bank as rows
+from rtegrad._kernels.tissue.bank import CAPACITY, Bank, get, get_vector, put, put_vector
+from rtegrad._kernels.tissue.flight import along
+from rtegrad._kernels.tissue.scene import Scene
+from rtegrad._kernels.world import larger, smaller
+from rtegrad._model.arrays import Array
+
+MOMENTS = 24  # two of which only fill lanes
+_GOLDEN = 0x9E3779B9  # of a turn; its multiples are spread evenly
+MOST_CHANGE = 0.5  # of the weight's complex logarithm in a piece, for which the series gives 4e-11
+_SINHC = (1 / 322560, 1 / 1920, 1 / 24)  # of sinh(z / 2) / (z / 2) in z^2, after the leading 1
+
+
+class Tally(NamedTuple):
+    totals: Array  # flat, and empty if nothing is tallied
+    is_moments: bool
+    columns: int
+    wavenumbers: Array
+    node_rate: float  # nodes to an optical length, or 0
+    points: int  # of each piece
+    scale: float  # of the fluence's amounts
+
+
+@inlined
+def _exact_length(tally: Tally, bank: Bank, first: int, leaping_sigma: float) -> Lanes:
+    """The length over which a point's amount is averaged, which is 0 in a leap."""
+    part = get(bank.reals, rows.PIECE, first) * (1 / tally.points)
+    return where(get(bank.reals, rows.SIGMA, first) >= leaping_sigma, 0, part)
+
+
+@inlined
+def choose_points(
+    scene: Scene, tally: Tally, bank: Bank, low: int, high: int, point: int, leaping_sigma: float
+) -> None:
+    """Find a point in one of the equal parts of each piece, and its cell."""
+    reals, words, part = bank.reals, bank.words, 1 / tally.points
+    for first in range(low, high, WIDE):
+        piece, dither = get(reals, rows.PIECE, first), get(words, rows.DITHER, first)
+        if point == 0:
+            dither += _GOLDEN
+            put(words, rows.DITHER, first, dither)
+        offset = like(piece, to_real(dither)) * 2.0**-32
+        offset = where(get(reals, rows.SIGMA, first) >= leaping_sigma, offset, 0)
+        way = (offset + (point + 0.5)) * (piece * part)
+        x, y = along(scene, bank, 0, first, way), along(scene, bank, 1, first, way)
+        z = along(scene, bank, 2, first, way)
+        column = to_word((floor(x) - 1) * scene.cells[1] + (floor(y) - 1))
+        put(words, rows.PLACE, first, column * scene.cells[2] + (to_word(z) - 1))
+        put(reals, rows.WAY, first, way)
+        put_vector(reals, rows.POINT, first, (x, y, z))
+
+
+@inlined
+def _find_amounts(tally: Tally, bank: Bank, low: int, high: int, leaping_sigma: float) -> None:
+    reals = bank.reals
+    for first in range(low, high, WIDE):
+        if tally.columns == 1 and not tally.is_moments:
+            for lane in range(WIDE):
+                prefetch(tally.totals, np.uint64(bank.words[rows.PLACE, np.uint64(first + lane)]))
+        absorption = get(reals, rows.ABSORPTION, first)
+        absorbed = get(reals, rows.ABSORBED, first) + absorption * get(reals, rows.WAY, first)
+        amount = get(reals, rows.MASS, first) * get(reals, rows.PIECE, first) * (1 / tally.points)
+        if len(tally.wavenumbers) == 0:
+            loss = _exact_length(tally, bank, first, leaping_sigma) * absorption
+            square = loss * loss
+            amount *= 1 + square * (_SINHC[2] + square * (_SINHC[1] + square * _SINHC[0]))
+        put(reals, rows.AMOUNT, first, where(amount == 0, 0, amount * transmittance(absorbed)))
+
+
+@inlined
+def _time(bank: Bank, first: int) -> Lanes:
+    way = get(bank.reals, rows.WAY, first) * get(bank.reals, rows.INDEX, first)
+    return get(bank.reals, rows.LENGTH, first) + way
+
+
+@inlined
+def _wave(
+    tally: Tally, bank: Bank, first: int, wavenumber: float, leaping_sigma: float
+) -> tuple[Lanes, Lanes]:
+    """The mean of exp(-i wavenumber * optical length) around each point, with its fading."""
+    reals, length = bank.reals, _exact_length(tally, bank, first, leaping_sigma)
+    loss = length * get(reals, rows.ABSORPTION, first)
+    turn = length * get(reals, rows.INDEX, first) * wavenumber
+    a, b = loss * loss - turn * turn, 2 * loss * turn
+    real, imaginary = a * _SINHC[0] + _SINHC[1], b * _SINHC[0]
+    real, imaginary = real * a - imaginary * b + _SINHC[2], real * b + imaginary * a
+    real, imaginary = real * a - imaginary * b + 1, real * b + imaginary * a
+    turns = 0.5 - _time(bank, first) * (wavenumber * (0.5 / math.pi))
+    cos, sin = on_circle(turns - floor(turns))
+    return cos * real - sin * imaginary, cos * imaginary + sin * real
+
+
+@inlined
+def _weigh(tally: Tally, bank: Bank, low: int, high: int, term: int, leaping_sigma: float) -> None:
+    """Write the amounts of one term, and their columns as offsets."""
+    reals, words = bank.reals, bank.words
+    for first in range(low, high, WIDE):
+        amount = get(reals, rows.AMOUNT, first)
+        column = like(amount, term)
+        if tally.node_rate:
+            nodes = _time(bank, first) * tally.node_rate
+            node = smaller(floor(larger(nodes, 0)), tally.columns - 2)
+            late = smaller(nodes - node, 1)
+            amount, column = amount * (late if term else 1 - late), column + node
+        elif len(tally.wavenumbers):
+            real, imaginary = _wave(tally, bank, first, tally.wavenumbers[term // 2], leaping_sigma)
+            amount *= imaginary if term % 2 else real
+        put(reals, rows.WEIGHT, first, amount)
+        if tally.is_moments:
+            offsets = (get(words, rows.PATCH, first) * tally.columns + to_word(column)) * MOMENTS
+            put(words, rows.OFFSET, first, offsets)
+
+
+@inlined
+def _add_moments(tally: Tally, bank: Bank, low: int, high: int) -> None:
+    reals, totals, words = bank.reals, tally.totals, bank.words
+    for first in range(low, high, WIDE):
+        x, y, z = get_vector(reals, rows.POINT, first)
+        vx, vy, vz = get_vector(reals, rows.DIRECTION, first)
+        w, at = get(reals, rows.WEIGHT, first), rows.OFFSET * CAPACITY + first
+        a, b, c = w * vx, w * vy, w * vz
+        add_rows(totals, words, at, 0, (w, w * x, w * y, w * z))
+        add_rows(totals, words, at, 4, (a, a * x, a * y, a * z))
+        add_rows(totals, words, at, 8, (b, b * x, b * y, b * z))
+        add_rows(totals, words, at, 12, (c, c * x, c * y, c * z))
+        add_rows(totals, words, at, 16, (a * vx, b * vy, c * vz, a * vy))
+        add_rows(totals, words, at, 20, (b * vz, c * vx, w, w))
+
+
+@inlined
+def add_points(tally: Tally, bank: Bank, low: int, high: int, leaping_sigma: float) -> None:
+    reals, words, columns = bank.reals, bank.words, np.uint64(tally.columns)
+    _find_amounts(tally, bank, low, high, leaping_sigma)
+    if tally.columns == 1 and not tally.is_moments:
+        for path in range(np.uint64(low), np.uint64(high)):
+            tally.totals[words[rows.PLACE, path]] += reals[rows.AMOUNT, path] * tally.scale
+        return
+    for term in range(2 if tally.node_rate else tally.columns):
+        _weigh(tally, bank, low, high, term, leaping_sigma)
+        if tally.is_moments:
+            _add_moments(tally, bank, low, high)
+            continue
+        for path in range(np.uint64(low), np.uint64(high)):
+            at = words[rows.PLACE, path] * columns + np.uint64(term)
+            tally.totals[at] += reals[rows.WEIGHT, path] * tally.scale
