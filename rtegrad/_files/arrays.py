@@ -1,6 +1,5 @@
 """Reads .npy and .npz files. The header is checked first, and nothing is unpickled."""
 
-import warnings
 import zipfile
 from pathlib import Path
 from typing import IO
@@ -8,7 +7,7 @@ from typing import IO
 from numpy.lib import format as npy
 
 from rtegrad._errors import InputError
-from rtegrad._files.text import unreadable
+from rtegrad._files.guards import reading
 from rtegrad._input.spelling import shown, suggestion
 from rtegrad._input.value_checks import Layout
 from rtegrad._model.arrays import Array
@@ -17,26 +16,15 @@ _LONGEST_HEADER = 10_000
 
 
 def read_array(path: Path, key: str | None, layout: Layout) -> Array:
-    try:
-        file = path.open("rb")
-    except OSError as error:
-        raise unreadable(error) from None
-    try:
-        with file, warnings.catch_warnings(action="ignore"):
-            is_archive = file.read(2) == b"PK"
-            file.seek(0)
-            if is_archive:
-                return _read_member(file, key, layout)
-            if key is not None:
-                raise InputError("a .npy file holds one array, with no name. Remove key.")
-            return _read_npy(file, layout)
-    except InputError:
-        raise
-    except Exception as error:  # NumPy, zipfile and each decompressor have errors of their own
-        raise InputError(
-            "the file is damaged, or is not a NumPy file. Write it with numpy.save or "
-            f"numpy.savez. {layout.expectation}"
-        ) from error
+    remedy = f"Write it with numpy.save or numpy.savez. {layout.expectation}"
+    with reading("a NumPy file", remedy), path.open("rb") as file:
+        is_archive = file.read(2) == b"PK"
+        file.seek(0)
+        if is_archive:
+            return _read_member(file, key, layout)
+        if key is not None:
+            raise InputError("a .npy file holds one array, with no name. Remove key.")
+        return _read_npy(file, layout)
 
 
 def _read_member(file: IO[bytes], key: str | None, layout: Layout) -> Array:

@@ -3,7 +3,6 @@
 import contextlib
 import gzip
 import logging
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtegrad._errors import InputError
-from rtegrad._files.text import unreadable
+from rtegrad._files.guards import reading
 from rtegrad._input import limits
 from rtegrad._input.value_checks import Layout
 from rtegrad._model.arrays import Array
@@ -56,17 +55,11 @@ def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
     logger = logging.getLogger("nibabel.global")
     was_disabled, logger.disabled = logger.disabled, True
     try:
-        with path.open("rb") as stored, warnings.catch_warnings(action="ignore"):
+        with reading("a NIfTI file", "Write it again."), path.open("rb") as stored:
             file: Any = gzip.GzipFile(fileobj=stored) if stored.peek(2)[:2] == _GZIP else stored
             kind = nibabel.Nifti2Image if file.read(4) in _SECOND_VERSION else nibabel.Nifti1Image
             file.seek(0)
             yield kind.from_file_map(kind.make_file_map({"image": file}), mmap=False), file
-    except PermissionError as error:
-        raise unreadable(error) from None
-    except InputError:
-        raise
-    except Exception as error:  # nibabel, gzip and NumPy each have errors of their own
-        raise InputError("the file is damaged, or is not a NIfTI file. Write it again.") from error
     finally:
         logger.disabled = was_disabled
 

@@ -2,6 +2,9 @@
 
 SCENARIO_BYTES = 4 * 2**20
 TABLE_BYTES = 64 * 2**20
+TABLE_COLUMNS = 2**20
+RESPONSE_ROWS = 2**24
+SAMPLES = 2**25  # of a recording that lists the time of each
 NESTING = 32
 WRITTEN_ENTRIES = 100_000  # keys and values in a YAML file
 ENTRIES = 1_000_000  # values in a scenario, with its aliases expanded

@@ -96,10 +96,11 @@ class Rows(Layout):
 
     @property
     def expectation(self) -> str:
-        return f"Expected rows of {self.shape[1]} numbers."
+        return f"Expected at most {limits.RESPONSE_ROWS:,} rows of {self.shape[1]} numbers."
 
     def match(self, found: tuple[int, ...]) -> tuple[int, ...] | None:
-        return found if len(found) == 2 and found[0] and found[1] == self.shape[1] else None
+        fits = found[1:] == self.shape[1:] and 0 < found[0] <= limits.RESPONSE_ROWS
+        return found if fits else None
 
 
 def _is_line(shape: Sequence[int]) -> bool:
