@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from rtegrad._errors import InputError
 from rtegrad._files.arrays import read_array
-from rtegrad._files.table_layouts import read_table
+from rtegrad._files.tables.frame import Frame
+from rtegrad._files.tables.reader import expecting, read_values, text_contents
 from rtegrad._files.text import decode
 from rtegrad._input.value_checks import Layout
 
@@ -22,6 +23,11 @@ BOX = Layout((1, 2, 2), ("x", "y", "z"), ((0, 1), (0, 2), (0, 2)))
 READINGS = Layout((2, 3), ("detector", "gate"))
 VALUES = np.array([[1.5, -2, 3], [4, 0.005, 1200.5]])
 MATRIX = "1.5,-2,3\n4,5e-3,1200.5\n"
+
+
+def read_table(text, key, layout):
+    with expecting(layout):
+        return read_values(text_contents(text, key), Frame(layout))[0]
 
 
 def rows(form, offset=0.5):
@@ -93,6 +99,13 @@ def test_forms_in_one_dimension(text):
     assert read_table(text, None, LINE).tolist() == [1.5, 2.5, 1.25]
 
 
+@pytest.mark.parametrize(
+    "text", ["y\\x,0.5,1.5\n0.5,1,3\n1.5,2,4", "x0,x1\n1,3\n2,4", "x\\y,1.5,0.5\n0.5,2,1\n1.5,4,3"]
+)
+def test_a_matrix_is_read_as_it_is_labelled(text):
+    assert read_table(text, None, SQUARE).tolist() == [[1, 2], [3, 4]]
+
+
 def test_three_dimensions_need_coordinates():
     text = "z,y,x,f\n0.5,0.5,0.5,1\n0.5,1.5,0.5,3\n1.5,0.5,0.5,2\n1.5,1.5,0.5,4"
     assert read_table(text, None, BOX).tolist() == [[[1, 2], [3, 4]]]
@@ -122,9 +135,7 @@ def test_key_picks_a_column():
         ("1,2,3\n4,5\n6,7,8", CELLS, "line 2 has 2 entries"),
         ("1,200\t2\t3\n4\t5\t6", CELLS, "decimals or thousands"),
         ("1,5;2.5;3\n4;5;6", CELLS, "ambiguous"),
-        ("y\\x,0.5,1.5\n0.5,1,2\n1.5,3,4", SQUARE, "Transpose"),
-        ("x0,x1\n1,2\n3,4", SQUARE, "Transpose"),
-        ("x\\y,1.5,0.5\n0.5,1,2\n1.5,3,4", SQUARE, "rising order"),
+        ("x\\y,1.5,7\n0.5,1,2\n1.5,3,4", SQUARE, "y = 7 on line 1 is not a cell centre"),
         ("x,y,f\n" + rows("{x},{y},{value}", offset=0), CELLS, "not a cell centre"),
         ("x,y,f\n" + rows("{x},0.5,{value}"), CELLS, "same cell"),
         ("x,y,f\n0.5,0.5,1", CELLS, "1 rows"),
@@ -134,7 +145,7 @@ def test_key_picks_a_column():
         ("x,sigma\n0.5,\n1.5,\n2.5,", LINE, "no values"),
         ("", CELLS, "no rows"),
     ],
-    ids=range(21),
+    ids=range(19),
 )
 def test_refusals_name_the_cause_and_the_expected_shape(text, layout, cause):
     with pytest.raises(InputError, match=cause) as caught:

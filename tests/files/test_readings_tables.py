@@ -140,19 +140,20 @@ def test_a_responses_unit_of_time_is_converted(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("text", "said"),
+    "text",
     [
-        ("Time [ps],Ch1,Ch2,Ch3\n15,0,0,0\n45,1,2,3\n", "'Time [ps]' seems to hold times"),
-        (
-            "detector,time_ps,counts\n" + lines(lambda s, d, g, v: f"{d},{30 * g},{v}", ROWS[:6]),
-            "'time_ps' seems to hold times",
-        ),
-        ("a,b,c,e\n15,0,0,0\n45,1,2,3\n", "guessed to be source, detector, gate and value"),
+        "Time [ps],Ch1,Ch2,Ch3\n15,0,0,0\n45,1,2,3\n",
+        "detector,time_ps,counts\n" + lines(lambda s, d, g, v: f"{d},{30 * g},{v}", ROWS[:6]),
     ],
 )
-def test_times_and_guessed_columns_are_called_so(tmp_path, text, said):
+def test_times_that_fit_no_gates_are_called_so(tmp_path, text):
+    with pytest.raises(rtegrad.InputError, match=r"times fit no gates.*0\.03 apart.*4\.5 wide"):
+        load(tmp_path, text, {"units": {}})
+
+
+def test_guessed_columns_are_called_so(tmp_path):
     with pytest.raises(rtegrad.InputError) as caught:
-        load(tmp_path, text)
+        load(tmp_path, "a,b,c,e\n15,0,0,0\n45,1,2,3\n")
     message = str(caught.value)
-    assert said in message and "detector,gate,value" in message and "final/gates" in message
-    assert ("not an index" in message) == ("guessed" in said)
+    assert "guessed to be source, detector, gate and value" in message and "not an index" in message
+    assert "detector,gate,value" in message and "final/gates" in message
