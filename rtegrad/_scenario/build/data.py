@@ -12,11 +12,11 @@ from rtegrad._errors import InputError
 from rtegrad._files import nifti
 from rtegrad._files.arrays import read_array
 from rtegrad._files.matlab import read_matlab
-from rtegrad._files.readings_table import read_readings
-from rtegrad._files.table_layouts import read_table
-from rtegrad._files.text import read_text
-from rtegrad._input import limits
-from rtegrad._input.units import METRES
+from rtegrad._files.remarks import Remarks
+from rtegrad._files.snirf import HOMER
+from rtegrad._files.tables import reader
+from rtegrad._files.tables.frame import Frame, Units
+from rtegrad._input.units import METRES, SECONDS
 from rtegrad._input.value_checks import Layout, check_values
 from rtegrad._model.arrays import Array
 from rtegrad._scenario.build.context import Context
@@ -27,7 +27,14 @@ from rtegrad._scenario.schema.values import DataFile
 
 _MOST_TILT = 0.5  # degrees
 _ARRAY_READERS = {".npy": read_array, ".npz": read_array, ".mat": read_matlab}
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+_COEFFICIENTS = ("sigma", "reduced_sigma", "absorption")
+_OTHER_FILES = {
+    ".nirs": HOMER,
+    ".snirf": "a SNIRF file is a recording. Give it as recording: {file: ...}, and a window here.",
+    **dict.fromkeys((".xls", ".ods"), "this kind of workbook is not read. Save it as .xlsx."),
+    **dict.fromkeys((".sdt", ".phu", ".phd", ".ptu"), "this file is binary. Export it as text."),
+}
+_UNKNOWN_FILE = "this type of file is not read. Save it as .csv, .xlsx, .npy, .npz, .mat or .nii."
 
 
 def read_data(
@@ -60,16 +67,22 @@ def read_data(
 
 
 def given_array(
-    context: Context, key: str, given: GivenArray | DataFile, layout: Layout
+    context: Context,
+    key: str,
+    given: GivenArray | DataFile,
+    layout: Layout,
+    frame: Frame | None = None,
 ) -> tuple[GivenArray, str]:
-    """The unchecked array, and the words that say where it is from."""
+    """The unchecked array, and the words that say where it is from. `frame` places readings."""
     if isinstance(given, GivenArray):
         return given, ""
-    return _file_contents(context, key, given, layout), f" of {given.file}"
+    is_coefficient = key.rpartition(".")[2] in _COEFFICIENTS
+    frame = frame or Frame(layout, units_of(context), is_coefficient=is_coefficient)
+    return _file_contents(context, key, given, frame), f" of {given.file}"
 
 
-def _file_contents(context: Context, key: str, given: DataFile, layout: Layout) -> GivenArray:
-    name, column = given.file, given.key
+def _file_contents(context: Context, key: str, given: DataFile, frame: Frame) -> GivenArray:
+    name, column, layout = given.file, given.key, frame.layout
     # An override that names a file again means what is in it now.
     override = context.document.override_of(f"{key}.file")
     find = functools.partial(find_file, context.document, key, name)
@@ -87,44 +100,47 @@ def _file_contents(context: Context, key: str, given: DataFile, layout: Layout) 
                 ("array", name, column, override),
                 lambda: GivenArray(_ARRAY_READERS[suffix](find(), column, layout)),
             )
-        if suffix not in _TABLE_SUFFIXES:
-            raise InputError(
-                "this type of file is not read. Save it as .csv, .npy, .npz, .mat or .nii."
-            )
-        text = table_text(context, key, name)
-        if layout.bounds is not None:
-            return context.keep(
-                ("table", text, column, layout),
-                lambda: GivenArray(read_table(text, column, layout)),
-            )
-        array, doubts = context.keep(
-            ("table", text, column, layout), lambda: _readings(text, column, layout)
-        )
-        for doubt in doubts:
-            context.report.warn(key, f"{name}: {doubt}")
+        if not is_table(given):
+            raise InputError(_OTHER_FILES.get(suffix, _UNKNOWN_FILE))
+        with reader.expecting(layout):
+            contents = table_contents(context, key, given)
+            array, remarks = context.keep((contents, frame), lambda: _placed(contents, frame))
+        report_remarks(context, key, name, remarks)
         return array
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
 
 
 def is_table(given: GivenArray | DataFile) -> bool:
-    return isinstance(given, DataFile) and Path(given.file).suffix.lower() in _TABLE_SUFFIXES
+    return isinstance(given, DataFile) and Path(given.file).suffix.lower() in reader.SUFFIXES
 
 
-def table_text(context: Context, key: str, name: str) -> str:
-    return context.keep(
-        ("text", name, context.document.override_of(f"{key}.file")),
-        lambda: (
-            read_text(
-                find_file(context.document, key, name), limits.TABLE_BYTES, "Save it as .npy."
-            ).text
-        ),
+def table_contents(context: Context, key: str, given: DataFile) -> reader.Contents:
+    """The file's table, which is parsed once for all of its columns."""
+    is_workbook = Path(given.file).suffix.lower() in reader.WORKBOOKS  # its key may name a sheet
+    sheet = given.key if is_workbook else None
+    contents = context.keep(
+        ("table", given.file, sheet, context.document.override_of(f"{key}.file")),
+        lambda: reader.read_contents(find_file(context.document, key, given.file), sheet),
     )
+    return contents if is_workbook else contents._replace(key=given.key)
 
 
-def _readings(text: str, key: str | None, layout: Layout) -> tuple[GivenArray, tuple[str, ...]]:
-    values, doubts = read_readings(text, key, layout)
-    return GivenArray(values), doubts
+def units_of(context: Context) -> Units | None:
+    units = context.root.units
+    return Units(METRES[units.length], SECONDS[units.time]) if units else None
+
+
+def report_remarks(context: Context, key: str, name: str, remarks: Remarks) -> None:
+    for note in remarks.notes:
+        context.report.note(key, f"{name}: {note}")
+    for warning in remarks.warnings:
+        context.report.warn(key, f"{name}: {warning}")
+
+
+def _placed(contents: reader.Contents, frame: Frame) -> tuple[GivenArray, Remarks]:
+    values, remarks = reader.read_values(contents, frame)
+    return GivenArray(values), remarks
 
 
 def _volume(path: Path, layout: Layout) -> tuple[GivenArray, nifti.Geometry]:

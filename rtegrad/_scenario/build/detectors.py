@@ -1,6 +1,5 @@
 """Builds detectors on the body's surface, and their gates."""
 
-import itertools
 import math
 
 import numpy as np
@@ -15,7 +14,8 @@ from rtegrad._model.placement import Placement, place
 from rtegrad._scenario.build.context import Context
 from rtegrad._scenario.build.fields import vector_in
 from rtegrad._scenario.build.footing import check_footing, shown_point
-from rtegrad._scenario.build.instrument import build_response
+from rtegrad._scenario.build.gates import gate_edges
+from rtegrad._scenario.build.response import build_response
 from rtegrad._scenario.read.python_input import onto_ends
 from rtegrad._scenario.read.report import available
 from rtegrad._scenario.schema import keys
@@ -26,7 +26,7 @@ _SLIGHT = 0.1  # of its radius: a detector this far from a flat face covers 1% l
 
 def build_readings(context: Context, key: str, given: keys.Detectors) -> Readings:
     attempt, rows = context.report.attempt, []
-    edges = attempt(f"{key}.gates", _gate_edges, context, given.gates)
+    edges = attempt(f"{key}.gates", gate_edges, context, given.gates)
     for number, detector in enumerate(available(given.detectors)):
         own = f"{key}.detectors.{number}"
         rows.append(attempt(f"{own}.position", _detector, context, own, detector))
@@ -120,23 +120,3 @@ def _remark_on_gap(context: Context, key: str, nearest: Placement, radius: float
         f"within {math.sqrt(radius**2 - distance**2):.3g} of {shown_point(nearest.position)}. "
         f"Put it there, to read within its radius of {radius:g}.",
     )
-
-
-def _gate_edges(context: Context, gates: int | list[float]) -> Array:
-    if math.isinf(final := context.final_time):
-        if gates != 1:
-            raise InputError("only a pulse has gates. Remove them, or give time.final.")
-        return np.array([0, final])
-    if isinstance(gates, int):
-        return np.linspace(0, final, gates + 1)
-    # An early edge stays where it is, however small.
-    edges = [edge if 0 <= edge < final / 2 else onto_ends(edge, 0.0, final) for edge in gates]
-    for earlier, later in itertools.pairwise(edges):
-        if later <= earlier:
-            raise InputError(f"{later:g} comes after {earlier:g}. List the edges in rising order.")
-    if edges[0] < 0 or edges[-1] > final:
-        raise InputError(
-            f"the gates run from {edges[0]:g} to {edges[-1]:g}. Keep them between 0 and "
-            f"time.final, which is {final:g}."
-        )
-    return np.array(edges)

@@ -1,34 +1,46 @@
-"""Builds what an instrument gives: its readings, how they are compared, and its response."""
+"""Builds what an instrument gives: its readings, and how they are compared."""
 
 import math
-import re
 from dataclasses import replace
 
 import numpy as np
 
 from rtegrad._errors import InputError, SettingError
-from rtegrad._files.table_text import split_table
+from rtegrad._files.guards import require_memory
 from rtegrad._input import limits
-from rtegrad._input.units import SECONDS
-from rtegrad._input.value_checks import Layout, Rows, check_values
+from rtegrad._input.value_checks import Layout, check_values
 from rtegrad._model.arrays import Array
 from rtegrad._model.comparison import Comparison
-from rtegrad._model.response import Response
 from rtegrad._scenario.build.context import Context
-from rtegrad._scenario.build.data import given_array, is_table, table_text
+from rtegrad._scenario.build.data import given_array, is_table
+from rtegrad._scenario.build.table_frame import readings_frame
 from rtegrad._scenario.read.report import available
 from rtegrad._scenario.schema import keys
-from rtegrad._scenario.schema.values import Data, DataFile
+from rtegrad._scenario.schema.values import Data
 
 _SMALLEST_SCALE = 1 / limits.MAGNITUDE  # the misfit divides by its square
 _NEEDS_A_TARGET = ("scale", "baseline", "gain", "misfit")
+_BYTES_A_READING = 128  # the data, and the sums of samples that any run keeps beside them
 _BRIGHT_COUNT = 30  # which chance does not bring down to 0
-_EARLY = 0.02  # of the last gate's light, that may come from after the final time
 
 
 def readings_shape(given: keys.Detectors) -> tuple[int, int]:
     gates = given.gates if isinstance(given.gates, int) else len(given.gates) - 1
     return len(available(given.detectors)), gates
+
+
+def require_room(key: str, shape: tuple[int, int, int], is_complex: bool) -> None:
+    """Refuses readings of this many sources, detectors and columns if they cannot be held."""
+    count = math.prod(shape) * (1 + is_complex)
+    what = "{:,} sources by {:,} detectors by {:,} gates or frequencies".format(*shape)
+    remedy = "Use fewer of them."
+    if count > limits.STORED_VALUES:
+        message = f"{what} make {count:.3g} readings, over the limit of {limits.STORED_VALUES:,}."
+        raise SettingError(key, f"{message} {remedy}")
+    try:
+        require_memory(_BYTES_A_READING * count, what, remedy)
+    except InputError as error:
+        raise SettingError(key, str(error)) from None
 
 
 def build_comparison(context: Context, key: str, given: keys.Detectors) -> Comparison | None:
@@ -110,18 +122,20 @@ def _readings(
         (detectors, len(context.frequencies) or gates),
         may_pair and bool(context.frequencies),
     )
+    root, axes = context.root, ("detector", "gate")
+    sources = (
+        len(root.sources or root.experiments or [None]) if key.startswith("objective") else None
+    )
+    require_room(key, (sources or 1, *shape), paired)
     if isinstance(data, float):
         return (
             np.full((1, *shape), data)[..., None] * [1.0, 0.0]
             if paired
             else np.full((1, *shape), data)
         )
-    root, axes = context.root, ("detector", "gate")
-    sources = (
-        len(root.sources or root.experiments or [None]) if key.startswith("objective") else None
-    )
     layout = Layout(shape, axes, None, 2 if paired else None, paired, None, sources, True)
-    array, origin = given_array(context, key, data, layout)
+    frame = readings_frame(context, key, given, layout) if is_table(data) else None
+    array, origin = given_array(context, key, data, layout, frame)
 
     def checked() -> Array:
         values = array.values
@@ -218,56 +232,3 @@ def _scale(context: Context, key: str, given: keys.Detectors, target: Array | No
 def _lowest(readings: Array) -> str:
     source, detector, gate = np.unravel_index(np.nanargmin(readings), readings.shape)
     return f"source {source}, " * (len(readings) > 1) + f"detector {detector}, gate {gate}"
-
-
-def build_response(context: Context, key: str, given: Data, gates: Array) -> Response:
-    if math.isinf(context.final_time):
-        raise InputError("only a pulse has gates to blur. Remove it, or give time.final.")
-    rows = context.resolved[key] = _response_rows(context, key, given)
-    times, values = rows.T
-    if (falls := np.flatnonzero(np.diff(times) <= 0)).size:
-        raise InputError(f"the time {times[falls[0] + 1]:g} is repeated. Give each once.")
-    area = np.trapezoid(values, times) if len(times) > 1 else values[0]
-    if not area > 0:
-        raise InputError("its area is not above 0. Give rows of time and value, in that order.")
-    response = Response(times, values)
-    if not response.quantile(0.5) < gates[-1]:
-        raise InputError(
-            f"half of it comes after {response.quantile(0.5):g}, and the last gate ends at "
-            f"{gates[-1]:g}. Give both on one clock, in the scenario's unit of time."
-        )
-    later = context.final_time + np.linspace(0, max(-times[0], 0), 65)
-    lacking = np.trapezoid(response.gate_shares(later, gates[-2:])[:, 0], later)
-    if lacking > _EARLY * (gates[-1] - gates[-2]):
-        context.report.warn(
-            key,
-            "it begins before time 0, so the last gate lacks the light that arrives after "
-            "time.final. End the gates earlier, or raise time.final.",
-        )
-    return response
-
-
-def _response_rows(context: Context, key: str, given: Data) -> Array:
-    expectation = "Give two columns: the time and the value."
-    if isinstance(given, float):
-        raise InputError(f"a number is no response. {expectation}")
-    if isinstance(given, DataFile) and is_table(given):
-        try:
-            table = split_table(table_text(context, key, given.file))
-            if len(table.numeric) != 2:
-                raise InputError(f"the table has {len(table.numeric)} columns. {expectation}")
-            rows = table.numbers(table.numeric)
-        except InputError as error:
-            raise InputError(f"{given.file}: {error}") from None
-        titles = [table.header.entries[n].lower() for n in table.numeric] if table.header else [""]
-        if titles[-1].startswith("time"):
-            rows, titles = rows[:, ::-1].copy(), titles[::-1]
-        unit = re.search(r"[(\[_/]\s*([munpf]?s)\b", titles[0])
-        if unit and context.root.units:
-            rows[:, 0] *= SECONDS[unit[1]] / SECONDS[context.root.units.time]
-    else:
-        layout = Rows((0, 2), ("row", "column"))
-        rows = given_array(context, key, given, layout)[0].values
-        rows = rows.reshape(layout.require(rows.shape, rows.dtype)).astype(float)
-    check_values(rows, key, True, lambda index: f"in row {index // 2}")
-    return rows[np.argsort(rows[:, 0], kind="stable")]

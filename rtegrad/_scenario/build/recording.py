@@ -61,10 +61,8 @@ def with_recording(context: Context) -> keys.Root:
     readings = RecordedReadings(context, file, series)
     if "gates" not in objective.model_fields_set and (gates := readings.gates()) is not None:
         changes["gates"] = gates.tolist()
-    for name in ("target", "baseline"):
-        if isinstance(window := getattr(objective, name), keys.Window):
-            key = f"objective.{name}"
-            changes[name] = GivenArray(readings.mean(key, window.window, "gates" in changes))
+    windows = readings.of_windows(objective, "gates" in changes)
+    changes |= {name: GivenArray(values) for name, values in windows.items()}
     if not changes.keys() & {"target", "baseline"} and (fault := readings.fault()):
         context.report.note("recording", f"only its probe can be used, as {fault}")
     beams = [

@@ -198,7 +198,7 @@ OptionalPositive: TypeAlias = Annotated[
 
 class DataFile(Section):
     file: Text = Field(
-        description="a .npy, .npz, .csv, .mat or .nii file, relative to the scenario"
+        description="a .npy, .npz, .csv, .xlsx, .mat or .nii file, relative to the scenario"
     )
     key: Text | None = Field(None, description="the array of a .npz or .mat, or a table's column")
 
