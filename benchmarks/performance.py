@@ -16,6 +16,7 @@ PARTS = {
     "auto": ("auto", "performance.md"),
     "threads": ("threads", "performance.md"),
     "start": ("start", "performance.md"),
+    "tables": ("tables", "performance.md"),
     "scaling": ("scaling", "performance.md"),
     "fvm": ("against_fvm", "performance.md"),
     "dask": ("on_dask", "cluster.md"),
