@@ -124,10 +124,11 @@ def test_distances_place_their_rows(text, key):
         "receiver,emitter,value\n1,1,11\n2,1,12\n1,2,21\n2,2,22",
         "S2-D1,S1-D1,S1-D2,S2-D2\n21,11,12,22",
         "channel,value\nS2_D1,21\nS1_D1,11\nS1_D2,12\nS2_D2,22",
+        ",source A,source B\ndetector A,11,21\ndetector B,12,22",
         "distance,value\n5,11\n6,21\n10,12\n11,22",
         "source,distance,value\n0,5,11\n1,6,21\n0,10,12\n1,11,22",
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_sources_and_detectors_are_as_labelled(text):
     assert_reads(load(text, 2, sources=2), [[11, 12], [21, 22]])
@@ -157,6 +158,8 @@ def test_a_phase_is_in_its_headers_unit(text):
     ("header", "unit", "form"),
     [
         ("time (s) counts", 1e-9, "{0} {1}"),
+        ("Zeit/s,counts", 1e-9, "{0},{1}"),
+        ("time (ps shifted),counts", 1e3, "{0},{1}"),
         ("time (sec),counts", 1e-9, "{0},{1}"),
         ("counts;t [\N{GREEK SMALL LETTER MU}s]", 1e-3, "{1};{0}"),
         ("time,counts\nps,-", 1e3, "{0},{1}"),
@@ -199,6 +202,7 @@ def test_unknown_names_are_warned_of():
     text = "a,b,value\n0,0,11\n0,1,12\n1,0,21\n1,1,22"
     assert_reads(load(text, 2, sources=2), [[11, 12], [21, 22]], "source, detector and value")
     assert_reads(load("pos,R\n15,1\n10,2\n5,3", 3, key="R"), [1, 2, 3], "'pos' is not read")
+    assert_reads(load("pos,R\n10,1\n5,2", 2, key="R"), [1, 2], "'pos' is not read")
 
 
 @pytest.mark.parametrize(
@@ -206,6 +210,8 @@ def test_unknown_names_are_warned_of():
     [
         ("detector,amplitude (dB),phase (deg)\n0,60,10\n1,40,20", {"changes": MODULATED}, "decib"),
         ("detector,amplitude,phase (gon)\n0,6,1\n1,4,2", {"changes": MODULATED}, "unit of angle"),
+        ("detector,power (dB re 1 V)\n0,-1\n1,-2", {}, "decibels"),
+        ("time [10 ps],counts\n0,1\n1,2", {"changes": PULSE, "use": "response"}, "not known"),
         ("detector,log10(R)\n0,-1\n1,-2", {}, "a logarithm"),
         ("time (ns),counts\n3,1\n5,2\n7,3\n9,4", {"changes": PULSE, "key": "counts"}, "no gates"),
         ("time,a,b\n0,1,1\n500,2,2\n1000,3,3\n1500,4,4", {"changes": PULSE}, "fit no gates"),
@@ -223,7 +229,7 @@ def test_unknown_names_are_warned_of():
         ("", {"name": "data.xls"}, "Save it as .xlsx"),
         ("", {}, r"no rows of numbers.*Expected shape \(2, 1\)"),
     ],
-    ids=range(18),
+    ids=range(20),
 )
 def test_what_cannot_be_placed_is_refused(text, options, words):
     with pytest.raises(rtegrad.InputError, match=rf"objective\.\w+: data\.\w+: .*{words}"):

@@ -66,10 +66,9 @@ class Converter:
         title, unit = column.title, unit_named(column.title.unit)
         # Decibels may be 10 or 20 times the logarithm, and no header says which.
         if title.is_logarithm or (unit and unit.kind == "decibel"):
-            scale = "decibels" if unit and unit.kind == "decibel" else "a logarithm"
             raise InputError(
-                f"by its header, {shown(title.text)} holds {scale}. Give the values on a linear "
-                "scale, and take that out of the header."
+                f"by its header, {shown(title.text)} holds decibels or a logarithm. Give the "
+                "values on a linear scale, and take that out of the header."
             )
         for line, text in () if title.unit else self._table.stray_units:
             if (stray := unit_named(text)) and stray.kind == "decibel":

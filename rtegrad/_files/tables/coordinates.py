@@ -65,10 +65,10 @@ def agrees(coordinate: Coordinate, frame: Frame, places: Places) -> Array:
         edges = np.array(frame.gates)
         way = (numbers - edges[index]) / np.diff(edges)[index]
         return (np.abs(way - 0.5) <= 0.5 + _TOLERANCE) | (index == LEFT_OUT)
+    if coordinate.quantity == "frequency" and not frame.frequencies:
+        return np.array(True)  # it may be the rate of the pulses
     if coordinate.quantity == "frequency":
-        return np.isclose(
-            numbers, np.array(frame.frequencies or [0])[index], rtol=_FREQUENCY, atol=0
-        )
+        return np.isclose(numbers, np.array(frame.frequencies)[index], rtol=_FREQUENCY, atol=0)
     return np.abs(numbers - frame.centres(axis)[index]) <= _spacing(frame, axis)
 
 

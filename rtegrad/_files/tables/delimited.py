@@ -28,7 +28,7 @@ def parse_table(text: str, separator: str | None = None, first_number: int = 1) 
 def possible_tables(text: str) -> tuple[Table, ...]:
     """One table, or two if lines such as `1,5` may be two numbers or one, in that order."""
     sample = [lines.plain(line.text) for line in lines.last_lines(text, 1)]
-    rows = [line for line in sample if not re.search(r"[^\W\deE]", line)]
+    rows = [line for line in sample if re.search(r"\d", line) and not re.search(r"[^\W\deE]", line)]
     if not any("," in line for line in rows) or not all(map(_ONE_NUMBER.fullmatch, rows)):
         return (parse_table(text),)
     try:

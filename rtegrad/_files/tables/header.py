@@ -183,7 +183,7 @@ def _continues_name(title: str, word: str) -> bool:
 
 
 def _is_understood(title: Title) -> bool:
-    return title.names_place or bool(unit_named(title.unit))
+    return title.names_place or title.quantity == "error" or bool(unit_named(title.unit))
 
 
 def _header_rows(rows: list[_Row]) -> list[_Row]:

@@ -12,7 +12,13 @@ from rtegrad._errors import InputError
 from rtegrad._files.remarks import Remarks
 from rtegrad._files.tables import roles
 from rtegrad._files.tables.conversion import Converter
-from rtegrad._files.tables.coordinates import LEFT_OUT, Coordinate, Places, is_numbering
+from rtegrad._files.tables.coordinates import (
+    LEFT_OUT,
+    Coordinate,
+    Places,
+    is_numbering,
+    measured_places,
+)
 from rtegrad._files.tables.frame import TIMES, Axis, Frame
 from rtegrad._files.tables.indices import locate
 from rtegrad._files.tables.sides import Side, Sides, places_in_order
@@ -79,12 +85,24 @@ class Placer:
         first = self._table.columns[0]
         if rows.coordinates or first is chosen or not first.has_numbers:
             return
-        if roles.is_evenly_spaced(first) and not is_numbering(first.values, len(first.values)):
+        if is_numbering(first.values, len(first.values)):
+            return
+        if roles.is_evenly_spaced(first) or self._fits_distances(first):
             known = ", ".join(name for axis in self._frame.axes for name in axis.quantities[:3])
             self._remarks.warnings.append(
                 f"the rows are taken in their order, and {shown(first.title.text)} is not read. "
                 f"If it places them, name it one of: {known}."
             )
+
+    def _fits_distances(self, column: Column) -> bool:
+        if self._frame.optodes is None or not np.isfinite(column.values).all():
+            return False
+        coordinate = Coordinate("distance", column.values, self._table.lines)
+        try:
+            measured_places(coordinate, self._frame, {}, Remarks())
+        except InputError:
+            return False
+        return True
 
     def _complex(self, rows: Side) -> Array:
         for names in _PARTS:

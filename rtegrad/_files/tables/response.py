@@ -1,5 +1,7 @@
 """Reads a table as an instrument's response: a curve at times of its own."""
 
+import re
+
 import numpy as np
 
 from rtegrad._errors import InputError
@@ -24,7 +26,10 @@ def read_response(contents: Contents, units: Units | None) -> tuple[Array, Remar
     converter = Converter(table, units, remarks)
     clock, curve = _columns(table, contents.key)
     title = clock.title
-    unit = title.unit or (title.text if unit_named(title.text) else "")
+    if title.labels:
+        raise InputError(f"the unit of {shown(title.text)} is not known. Write one such as ps.")
+    words = re.findall(r"[^\W_]+", title.text)  # whatever its name, this column is of times
+    unit = title.unit or next((word for word in words[::-1] if unit_named(word)), "")
     times = clock.numbers() * converter.factor(title.text or "time", unit, "time")
     if title.quantity in _HALF_STEPS and len(times) > 1:
         times += _HALF_STEPS[title.quantity] * np.median(np.diff(np.sort(times)))

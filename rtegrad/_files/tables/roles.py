@@ -32,12 +32,13 @@ def sort_columns(table: Table, frame: Frame, key: str | None) -> Roles:
     places = [column for column in named if column.title.is_firm]
     doubtful = [column for column in named if column.has_numbers and not column.title.is_firm]
     doubtful.sort(key=lambda column: column.title.quantity in (*TIMES, "distance"))
-    rest = [own for own in columns if own.has_numbers and own not in named]
-    if doubtful and not doubtful[-1].title.unit and all(is_extra(own, table) for own in rest):
-        doubtful.pop()  # in `detector,r`, nothing else can be the value
     for column in doubtful:
         taken = [frame.axis_of(other.title.quantity) for other in places]
         places += [column] * (frame.axis_of(column.title.quantity) not in taken)
+    rest = [column for column in columns if column.has_numbers and column not in places]
+    may_be_value = bool(doubtful) and (len(named) > 1 or not doubtful[-1].title.unit)
+    if may_be_value and doubtful[-1] in places and all(is_extra(own, table) for own in rest):
+        places.pop()  # in `detector,r`, nothing else can be the value
     others = [column for column in columns if column not in places]
     unplaced = [
         own for own in others if own is not chosen and _has_no_axis(own, frame, bool(places))

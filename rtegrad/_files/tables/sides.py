@@ -109,7 +109,7 @@ class Sides:
         is_after = all(order(own) < order(columns[0]) for own in sorted_columns.places)
         numbers = np.sort(np.array([title.ordinal for title in titles], float))
         is_after = is_after or is_numbering(numbers, len(titles))
-        kinds = {title.quantity for title in titles} & {"signal", "amplitude"}
+        kinds = {title.quantity for title in titles} & {"value", "signal", "amplitude"}
         is_mixed = bool(kinds) and len({title.quantity for title in titles}) > 1
         return Side(shape, coordinates, titles, is_after and not is_mixed)
 
@@ -117,6 +117,15 @@ class Sides:
         """A coordinate for each quantity that all the titles name. `each` indexes the titles."""
         labels = [{label.quantity: label for label in title.labels} for title in titles]
         coordinates = []
+        optodes = {title.optode for title in titles if not title.labels and title.ordinal is None}
+        axis = self._frame.axis_of(titles[0].optode)
+        if axis and optodes == {axis.name} and len(titles) > 1:
+            if len(titles) != axis.length:
+                raise InputError(
+                    f"it names {len(titles)} {axis.name}s, and the scenario has {axis.length}. "
+                    "Number them from 0 or from 1."
+                )
+            return [Coordinate(axis.name, each.astype(float), lines)]
         for quantity in labels[0]:
             if not all(quantity in own for own in labels):
                 continue

@@ -54,7 +54,10 @@ _NUMBERED_LABEL = re.compile(r"(?<![a-z])([a-z]+)[\s_#.=-]*(\d{1,9})(?![\d]|[.,]
 _MEASURED_LABEL = re.compile(
     rf"(?:^|(?<![\d.^/])(?=[\d.]))({_NUMBER})[\s_]*[(\[]?([^\W\d_]+)[)\]]?"
 )
-_LOGARITHM = re.compile(r"(?<![a-z])(log|ln|lg|od|absorbance|attenuation|optical.density)(?![a-z])")
+_LOGARITHM = re.compile(
+    r"(?<![a-z])(log|ln|lg|od|absorbance|attenuation|optical.density"
+    r"|decibels?|db(?:[mu\N{GREEK SMALL LETTER MU}]?[vw]?|c|fs))(?![a-z])"
+)
 _LONGEST = 200  # characters of a title that are looked at
 
 
@@ -81,6 +84,12 @@ class Title:
     @property
     def names_place(self) -> bool:
         return self.quantity in PLACES or bool(self.labels)
+
+    @property
+    def optode(self) -> str:
+        """Which kind of optode it names, if it is a name such as `source A`."""
+        first = _QUANTITIES.get(re.split(r"[\W_]", self.text.lower())[0], "")
+        return first if first in ("source", "detector") and not self.quantity else ""
 
     def with_unit(self, unit: str) -> "Title":
         """The title with this unit, which may tell the quantity where the name does not."""
@@ -155,7 +164,8 @@ def _name_and_unit(text: str) -> tuple[str, str]:
     """The unit may be in brackets, or end the name as in `time_ps`, `t / ns` and `PhaseDeg`."""
     bracketed = [found[1:-1].strip() for found in BRACKETS.findall(text)]
     name = BRACKETS.sub(" ", text).strip()
-    if known := [unit for unit in bracketed if unit_named(unit)]:
+    remarked = [re.sub(r"[\s,;]+[a-z\s]+$", "", unit) for unit in bracketed]  # as in `ps, shifted`
+    if known := [unit for unit in bracketed + remarked if unit_named(unit)]:
         return name, known[0]
     for cut in range(len(name)):
         stem, unit = name[:cut], name[cut:]
