@@ -89,11 +89,12 @@ def test_forms_of_readings(text):
         "1.5\n2.5\n1.25",
         "1.5,2.5,1.25",
         "sigma\n1,5\n2,5\n1,25",
+        "# source strength\n1,5\n2,5\n1,25",
         "2.5,1.25\n0.5,1.5\n1.5,2.5",
         ",sigma\n0,1.5\n1,2.5\n2,1.25",
         "x,sigma\n0.5,1.5\n1.5,2.5\n2.5,1.25",
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_forms_in_one_dimension(text):
     assert read_table(text, None, LINE).tolist() == [1.5, 2.5, 1.25]

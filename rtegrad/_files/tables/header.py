@@ -111,6 +111,10 @@ def read_header(above: list[Line], shape: Shape) -> Header:
     if all(map(_holds_units, rows)):
         fitting = (_row_of_titles(own, shape) for own in comments[-2:] if not _FACT.match(own.text))
         rows = [row for row in fitting if row and any(map(_is_understood, row.titles))] + rows
+    if not rows and comments and shape.width == 1:  # `# detector readings` heads one column
+        number, text = comments[-1]
+        if "," not in text and read_title(re.split(r"[\W_]", text)[0]).names_place:
+            rows = [_Row(number, [Title(text)])]
     used = _header_rows(rows)
     unused = [line for line in sorted(plain + comments) if line.number not in dict(used)]
     strays = tuple(Entry(line.number, unit) for line in unused for unit in _units_in(line.text))
