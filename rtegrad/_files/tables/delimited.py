@@ -39,5 +39,6 @@ def possible_tables(text: str) -> tuple[Table, ...]:
         return (parse_table(text),)
     with contextlib.suppress(InputError):
         if len((double := parse_table(text)).columns) > 1:
-            return (double,) if double.header_line else (double, single)
+            top = text.split("\n", double.header_line)[:-1]
+            return (double,) if top and "," in top[-1] else (double, single)
     return (single,)
