@@ -44,12 +44,12 @@ def smooth_absorbed(sigma, count=400_000):
     return shares.mean(), shares.std() / np.sqrt(count)
 
 
-def labelled_absorbed(sigma, cells, count=200_000, seeds=8):
+def labelled_absorbed(sigma, cells, surface, count=200_000, seeds=8):
     tissue = {"sigma": sigma, "absorption": ABSORPTION, "index": INDEX}
     scenario = {
         "domain": {"bounds": [[-1, 1]] * 3, "cells": cells, "boundary": "vacuum"},
         "time": "steady",
-        "medium": {"labels": "x^2 + y^2 + z^2 < 1", "tissues": {1: tissue}},
+        "medium": {"labels": "x^2 + y^2 + z^2 < 1", "tissues": {1: tissue}, "surface": surface},
         "initial": {"kind": "point", "position": [0, 0, 0]},
     }
     shares = [

@@ -8,6 +8,7 @@ medium:
   labels: >-   # shells around the origin; label 0 is the air
     (x^2 + y^2 + z^2 < 80^2) + (x^2 + y^2 + z^2 < 75^2) + (x^2 + y^2 + z^2 < 68^2)
     + (x^2 + y^2 + z^2 < 66^2) + (x^2 + y^2 + z^2 < 62^2)
+  surface: smooth   # light meets the curved scalp, and not the cells' faces
   index: 1.37   # for every tissue that gives none
   tissues:   # coefficients are per millimetre
     1: {name: scalp, sigma: 7.8, absorption: 0.019, anisotropy: 0.89}

@@ -18,6 +18,8 @@ from rtegrad._model.arrays import Array
 from rtegrad._model.fields.field import Field, PointValues
 from rtegrad._model.fields.source_map import SourceMap, map_source
 from rtegrad._model.grid import Grid
+from rtegrad._model.outline import smooth_body_of
+from rtegrad._model.smooth_body import SmoothBody
 from rtegrad._model.sources import BeamSource, FieldSource, PointSource, Source
 from rtegrad._model.surface import Surface
 
@@ -104,12 +106,28 @@ class BeamLauncher:
         return beams.enter(self.beam, self.surface, *ray)
 
 
+@dataclass(frozen=True, eq=False)
+class TrimmedLauncher:
+    """The walk takes all of a cut cell for the body, so what starts beyond a plane is taken out."""
+
+    whole: FieldLauncher
+    smooth: SmoothBody
+
+    def launch(self, world: World, keys: Array, count: int) -> Launch:
+        particles, mass, *_ = self.whole.launch(world, keys, count)
+        lost = particles.masses * self.smooth.is_beyond(particles.points, particles.directions)
+        return Launch(
+            particles._replace(masses=particles.masses - lost), mass, 0, float(lost.sum())
+        )
+
+
 def build_launcher(
     source: Source, surface: Surface
-) -> FieldLauncher | PointLauncher | BeamLauncher:
+) -> FieldLauncher | TrimmedLauncher | PointLauncher | BeamLauncher:
     """A launch of `count` fills whole lanes. Its mass estimates `count` times the source's."""
     if isinstance(source, FieldSource):
-        return _field_launcher(source.field, surface.grid)
+        launcher, smooth = _field_launcher(source.field, surface.grid), smooth_body_of(surface)
+        return launcher if smooth is None else TrimmedLauncher(launcher, smooth)
     return (
         BeamLauncher(source, surface) if isinstance(source, BeamSource) else PointLauncher(source)
     )

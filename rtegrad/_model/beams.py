@@ -9,7 +9,8 @@ import numpy as np
 from rtegrad._model import velocity
 from rtegrad._model.arrays import Array
 from rtegrad._model.grid import FACE_TOLERANCE, Grid
-from rtegrad._model.outline import Outline, outline_of
+from rtegrad._model.outline import Outline, cells_at, outline_of, smooth_body_of
+from rtegrad._model.smooth_body import SmoothBody
 from rtegrad._model.sources import BeamSource
 from rtegrad._model.surface import Surface
 
@@ -80,6 +81,8 @@ def draw_rays(beam: BeamSource, grid: Grid, count: int, seed: np.uint64) -> tupl
 
 def enter(beam: BeamSource, surface: Surface, points: Array, directions: Array) -> Rays:
     """Take each ray that is not in the body to its surface, and refract it by the smooth normal."""
+    if (smooth := smooth_body_of(surface)) is not None:
+        return _enter_smooth(beam, surface, smooth, points, directions)
     medium, count, outline = surface.medium, points.shape[1], outline_of(surface)
     external = np.full(count, beam.entry != "inside")
     if beam.entry == "inside":  # only the edge of its spot may not be
@@ -97,16 +100,50 @@ def enter(beam: BeamSource, surface: Surface, points: Array, directions: Array) 
         points, onward = _flown_on(surface, points, directions, further)
         normals = np.where(onward == directions, normals, -normals)  # past a mirror
         directions, flown = onward, flown + further
-    index = np.broadcast_to(medium.index, surface.grid.cells)[surface.cells(points, directions)]
-    ratio = np.where(crosses, medium.outside_index / index, 1)
-    slants = np.sum(directions * normals, axis=0)
-    reflected, cosines = fresnel(ratio, np.abs(slants))
-    refracted = ratio * (directions - slants * normals) + np.copysign(cosines, slants) * normals
+    reflected, refracted = refract(surface, points, directions, normals)
     # A ray goes on through the face that it met, even one that the smooth normal leans away from.
     refracted[axes, rays] = np.copysign(refracted[axes, rays], directions[axes, rays])
     reflected = reflected * crosses
     directions = np.where(crosses & (reflected < 1), refracted, directions)
     delays = flown * medium.outside_index * (beam.entry == "outside")
+    return Rays(points, directions, delays, hits - reflected, reflected)
+
+
+def refract(
+    surface: Surface, points: Array, directions: Array, normals: Array
+) -> tuple[Array, Array]:
+    """The reflectance of rays from outside, and their directions in the body."""
+    medium = surface.medium
+    index = np.asarray(medium.index)
+    if index.ndim:
+        index = index[cells_at(surface, points, directions)]
+    ratio = medium.outside_index / index
+    slants = np.sum(directions * normals, axis=0)
+    reflected, cosines = fresnel(ratio, np.abs(slants))
+    along = ratio * (directions - slants * normals)
+    return reflected, along + np.copysign(cosines, slants) * normals
+
+
+def _enter_smooth(
+    beam: BeamSource, surface: Surface, smooth: SmoothBody, points: Array, directions: Array
+) -> Rays:
+    if beam.entry == "inside":  # only the edge of its spot may not be
+        external = ~(smooth.holds(points, directions) | smooth.holds(points, -directions))
+    else:
+        external = np.ones(points.shape[1], bool)
+        limit = 20 * beam.breadth + 2 * math.hypot(*surface.grid.spacing)
+        behind = smooth.way_out(points, -directions, limit)
+        points = points - directions * np.where(np.isfinite(behind), behind, 0)
+    flown, normals, _ = smooth.land(points, directions)
+    hits = np.isfinite(flown) | ~external
+    flown = np.where(hits & external, flown, 0)
+    crosses = external & hits & normals.any(axis=0)
+    points, onward = _flown_on(surface, points, directions, flown)
+    normals = np.where(onward == directions, normals, -normals)  # past a mirror
+    reflected, refracted = refract(surface, points, onward, normals)
+    reflected = reflected * crosses
+    directions = np.where(crosses & (reflected < 1), refracted, onward)
+    delays = flown * surface.medium.outside_index * (beam.entry == "outside")
     return Rays(points, directions, delays, hits - reflected, reflected)
 
 

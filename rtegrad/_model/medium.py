@@ -21,6 +21,7 @@ class Medium:
     outside_index: float = 1.0
     labels: Array | None = None  # 0 is outside the body, where both coefficients are 0
     tissues: dict[int, str] = field(default_factory=dict)  # their names, by label
+    is_smooth: bool = False  # its surface against label 0, which is otherwise the cells' faces
 
     def __post_init__(self) -> None:
         # MATLAB and NIfTI files are in Fortran's order, which each flat view would have to copy.

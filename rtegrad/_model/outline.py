@@ -3,14 +3,17 @@
 import itertools
 import weakref
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from rtegrad._model.arrays import Array
+from rtegrad._model.cuts import Cuts, build_cuts
 from rtegrad._model.grid import FACE_TOLERANCE, Grid
 from rtegrad._model.medium import Medium
-from rtegrad._model.staircase import MARGIN, Staircase, build_staircase
+from rtegrad._model.smooth_body import SmoothBody
+from rtegrad._model.staircase import MARGIN, Staircase, build_staircase, has_risers
 from rtegrad._model.surface import Surface
 
 _TILE = 32  # cells on a side of the blocks whose normals are found together, when first needed
@@ -36,6 +39,18 @@ class Outline:
     def has_steps(self) -> bool:
         """Whether any face can differ from the smooth shape."""
         return self.surface.medium.body is not None and self.surface.grid.dimension > 1
+
+    @cached_property
+    def is_curved(self) -> bool:
+        """Whether it has the low steps of a surface that is curved, or tilted against the cells."""
+        body = self.surface.medium.body
+        return body is not None and has_risers(body)
+
+    @cached_property
+    def smooth(self) -> SmoothBody | None:
+        """None if it would be the same as the cells."""
+        cuts = build_cuts(self.surface, self.strays) if self.is_curved else None
+        return None if cuts is None else SmoothBody.of(self.surface, cuts)
 
     def planes(self, points: Array, directions: Array, axes: Array) -> Planes:
         """The planes where rays enter the body, by faces across those axes; -1 skips a ray."""
@@ -97,6 +112,23 @@ def outline_of(surface: Surface) -> Outline:
     _outlines[key] = Outline(Surface(grid, Medium(np.zeros(()), labels=body)), strays, islands)
     weakref.finalize(labels, _outlines.pop, key, None)
     return _outlines[key]
+
+
+def smooth_body_of(surface: Surface) -> SmoothBody | None:
+    """None if light meets only the cells' faces."""
+    return outline_of(surface).smooth if surface.medium.is_smooth else None
+
+
+def cuts_of(grid: Grid, medium: Medium) -> Cuts | None:
+    smooth = smooth_body_of(Surface(grid, medium))
+    return None if smooth is None else smooth.cuts
+
+
+def cells_at(surface: Surface, points: Array, directions: Array) -> tuple[Array, ...]:
+    """The cell whose tissue is at each point, which in a cut cell of label 0 is its host."""
+    if (smooth := smooth_body_of(surface)) is None:
+        return surface.cells(points, directions)
+    return np.unravel_index(smooth.hosts(points, directions), surface.grid.cells)
 
 
 def _separate_cells(grid: Grid, body: Array) -> tuple[Array, Array]:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rtegrad._model.arrays import Array, lattice
-from rtegrad._model.outline import Outline, outline_of
+from rtegrad._model.outline import Outline, outline_of, smooth_body_of
+from rtegrad._model.smooth_body import SmoothBody
 from rtegrad._model.surface import Surface, SurfacePoint
 
 _ROUNDS = 5  # each about halves the error in the normal
@@ -14,18 +15,38 @@ _OFF_THE_EDGE = 1e-6  # cells
 
 
 class Placement(NamedTuple):
-    position: Array  # on a face of a cell
+    position: Array  # on a face of a cell, or on its plane
     inward: Array  # the unit normal of the smooth shape
-    distance: float  # from the position that was given to the nearest face
+    distance: float  # from the position that was given to the surface
     on_edge: bool = False  # where flat faces meet, so that there is no one normal
+    on_plane: bool = False
 
     @property
     def is_on_steps(self) -> bool:
-        return bool(np.count_nonzero(self.inward) > 1)
+        return bool(np.count_nonzero(self.inward) > 1) and not self.on_plane
 
 
 def place(surface: Surface, position: Array) -> Placement | None:
-    """Where the smooth normal through a position meets the cells; None if there is no surface."""
+    """Where the smooth normal through a position meets the surface; None if there is none."""
+    placed, smooth = _on_cells(surface, position), smooth_body_of(surface)
+    return placed if placed is None or smooth is None else _on_planes(smooth, placed, position)
+
+
+def _on_planes(smooth: SmoothBody, placed: Placement, given: Array) -> Placement:
+    """Moved along its normal onto a plane, unless it stands on a face that is kept."""
+    grid, inward = smooth.envelope.grid, placed.inward[:, None]
+    point, reach = placed.position[:, None], math.hypot(*grid.spacing)
+    if math.isinf(back := smooth.way_out(point, -inward, reach)[0]):
+        return placed
+    flown, _, on_planes = smooth.land(point - back * inward, inward)
+    if not on_planes[0] or flown[0] > reach:
+        return placed
+    position = smooth.envelope.wrapped(point + (flown[0] - back) * inward)[:, 0]
+    distance = float(grid.distances(position[None], given)[0])
+    return Placement(position, placed.inward, distance, on_plane=True)
+
+
+def _on_cells(surface: Surface, position: Array) -> Placement | None:
     outline = outline_of(surface)
     if (nearest := outline.surface.nearest(position)) is None:
         return None

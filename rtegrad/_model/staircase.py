@@ -4,6 +4,8 @@ The faces' area vectors add up to the smooth shape's, so they are averaged among
 are never averaged across a real edge, which is a bend where neither side is a step's riser.
 """
 
+import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -43,10 +45,9 @@ def build_staircase(body: Array, in_box: Array, spacing: Array) -> Staircase:
     dimension, held = body.ndim, body.ravel()
     strides = np.array([int(np.prod(body.shape[axis + 1 :])) for axis in range(dimension)])
     steps = np.outer(strides, [-1, 1]).ravel()
-    inner = np.flatnonzero(np.pad(body[(slice(1, -1),) * dimension], 1))
-    keys = np.concatenate(
-        [side * body.size + inner[~held[inner + step]] for side, step in enumerate(steps)]
-    )
+    inner = np.pad(body[(slice(1, -1),) * dimension], 1).ravel()
+    faces = (np.flatnonzero(inner > np.roll(held, -step)) for step in steps)
+    keys = np.concatenate([side * body.size + cells for side, cells in enumerate(faces)])
     sides, cells = np.divmod(keys, body.size)
     neighbours, bends = _neighbours(held, keys, steps)
     on_box = ~in_box.ravel()[cells + steps[sides]]
@@ -57,23 +58,41 @@ def build_staircase(body: Array, in_box: Array, spacing: Array) -> Staircase:
     vectors, shifts = inward / spacing, -inward / 2
     if (joined & (bends != 0) & ~on_box).any():
         centres = np.transpose(np.unravel_index(cells, body.shape)) + shifts
-        vectors, blurred = np.hsplit(_averaged(np.hstack([vectors, centres]), neighbours), 2)
-        # Averaging shrinks a convex shape. What a second average loses is added back.
-        shifts = shifts + 2 * blurred - _averaged(blurred, neighbours) - centres
+        averaged = _averaging(neighbours)
+        vectors, blurred = np.hsplit(averaged(np.hstack([vectors, centres])), 2)
         vectors = np.where(vectors.any(axis=1, keepdims=True), vectors, inward)
+        normals = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+        # Averaging shrinks a convex shape, so the mean of what it takes off is given back.
+        sunk = np.sum((blurred - centres) * spacing * normals, axis=1)
+        shifts = shifts + (sunk - averaged(sunk))[:, None] * normals / spacing
     return Staircase(body.shape, keys, neighbours, vectors, shifts)
 
 
-def _averaged(values: Array, neighbours: Array) -> Array:
-    """The means of the faces' values over a random walk from each face."""
+def has_risers(body: Array) -> bool:
+    """Whether any face has a like one beside it, one cell higher or lower."""
+    for axis, other in itertools.permutations(range(body.ndim), 2):
+        cells = np.moveaxis(body, (axis, other), (0, 1))
+        for faces in (cells[1:] > cells[:-1], cells[1:] < cells[:-1]):
+            if (faces[1:, 1:] & faces[:-1, :-1]).any() or (faces[1:, :-1] & faces[:-1, 1:]).any():
+                return True
+    return False
+
+
+def _averaging(neighbours: Array) -> Callable[[Array], Array]:
+    """A function that gives the means of the faces' values over a random walk from each face."""
     from scipy.sparse import csr_array
 
     ways, count = neighbours.shape
     rows = np.arange(count + 1) * ways
-    step = csr_array((np.full(neighbours.size, 1 / ways), neighbours.T.ravel(), rows))
-    for _ in range(round(ways / 2 * _SPREAD**2)):
-        values = step @ values
-    return values
+    step = csr_array((np.full(neighbours.size, 1 / ways), neighbours.T.flatten(), rows))
+    step.sum_duplicates()
+
+    def averaged(values: Array) -> Array:
+        for _ in range(round(ways / 2 * _SPREAD**2)):
+            values = step @ values
+        return values
+
+    return averaged
 
 
 def _neighbours(held: Array, keys: Array, steps: Array) -> tuple[Array, Array]:

@@ -111,8 +111,11 @@ class Surface:
             low, high = (limit[axis] for limit in self._limits)
             in_box = in_box[..., None] & (row >= low) & (row < high)
             folded.append(self._clipped(np.tile(row, (len(rows), 1)))[axis])
-        body = self.medium.body
-        return (in_box if body is None else in_box & body[np.ix_(*folded)]), in_box
+        if (body := self.medium.body) is None:
+            return in_box, in_box
+        for axis, row in enumerate(folded):
+            body = body.take(row, axis)
+        return in_box & body, in_box
 
     @cached_property
     def _face_tree(self) -> Any:

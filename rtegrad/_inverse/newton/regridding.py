@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rtegrad._model.arrays import Array
+from rtegrad._model.outline import cuts_of
 from rtegrad._model.problem import Problem
 
 _MOST_CELLS = 150_000  # that refining may lead to
@@ -14,6 +15,9 @@ _MOST_CELLS = 150_000  # that refining may lead to
 def regridded(problem: Problem, width: float) -> Problem:
     """The same problem, on cells that are as near to this width as its interfaces allow."""
     grid, medium = problem.grid, problem.medium
+    if cuts_of(grid, medium) is not None:  # other cells would sample another smooth surface
+        return problem
+    medium = replace(medium, is_smooth=False)
     names = ("sigma", "absorption", "anisotropy", "index", "labels")
     fields = {name: values for name in names if np.ndim(values := getattr(medium, name))}
     fewest = [count // _uniform_run(fields, axis) for axis, count in enumerate(grid.cells)]

@@ -75,6 +75,8 @@ def enter(scene: Scene, strides: Strides, bank: Bank, path: np.uint64) -> None:
     reals[rows.LONGEST, path] = 1 / (
         absorption * strides.absorbing_rate + index * strides.optical_rate
     )
+    if len(scene.hosts) and scene.hosts[material] >= 0:
+        cell = np.uint64(scene.hosts[material])
     bank.words[rows.MATERIAL, path], bank.words[rows.CELL, path] = material, cell
 
 

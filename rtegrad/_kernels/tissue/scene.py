@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rtegrad._model.arrays import Array
+from rtegrad._model.cuts import Cuts
 from rtegrad._model.medium import Medium
+from rtegrad._model.outline import cuts_of
 from rtegrad._model.problem import Problem
 
 CLEARANCE_BITS = 4
@@ -46,6 +48,7 @@ class Scene(NamedTuple):
     # plane over its cell's low corner; and the cell of the body that it counts as, or -1.
     planes: Array
     hosts: Array
+    guests: Array  # two rows: the cut cells of label 0, and their hosts
     end: float  # the optical length at which paths end
     is_steady: bool  # so that roulette ends its paths
     is_thick: bool
@@ -66,10 +69,13 @@ def build_scene(problem: Problem) -> Scene:
         across = (np.count_nonzero(medium.body) * grid.cell_volume) ** (1 / grid.dimension)
     is_thick = bool(medium.mean.sigma * across >= _THICK_DEPTH)
     real = np.float32 if is_thick and _fits_float32(problem, table) else np.float64
+    planes, hosts, guests = np.zeros((0, 4)), np.zeros(0, np.int64), np.zeros((2, 0), np.int64)
+    if (cuts := cuts_of(grid, medium)) is not None:
+        rows, table, planes, hosts = _with_cuts(rows, table, cuts, unit)
+        guests = np.array(cuts.guests)
     table = np.vstack([table * [unit, unit, 1, 1], [0, 0, -medium.outside_index, 0]])
     words = np.empty(grid.size + 1, np.uint32)
     words[:-1], words[-1] = rows, len(table) - 1
-    planes, hosts = np.zeros((0, 4)), np.zeros(0, np.int64)
     words <<= CLEARANCE_BITS
     clearance, is_even = _clearance(rows.reshape(grid.cells))
     words[:-1] |= clearance.reshape(-1)
@@ -91,6 +97,7 @@ def build_scene(problem: Problem) -> Scene:
         table=table.astype(real),
         planes=planes.astype(real),
         hosts=hosts,
+        guests=guests,
         end=float(problem.path_length / unit),
         is_steady=problem.is_steady,
         is_thick=is_thick,
@@ -115,6 +122,22 @@ def materials(medium: Medium) -> tuple[Array, Array]:
     if medium.body is not None:
         table[~medium.body.flat[examples], INDEX] = -medium.outside_index
     return rows, table
+
+
+def _with_cuts(
+    rows: Array, table: Array, cuts: Cuts, unit: float
+) -> tuple[Array, Array, Array, Array]:
+    """The rows, the table, the planes and the hosts, with a row more for each cut cell.
+
+    No neighbour shares such a row, so that cell is a room by itself.
+    """
+    own = slice(len(table), len(table) + len(cuts.cells))
+    planes, hosts = np.zeros((own.stop + 1, 4)), np.full(own.stop + 1, -1)
+    planes[own, : len(cuts.normals)], planes[own, 3] = cuts.normals.T, cuts.heights / unit
+    hosts[own] = cuts.hosts
+    table, rows = np.vstack([table, table[rows[cuts.hosts]]]), rows.astype(np.int32)
+    rows[cuts.cells] = np.arange(own.start, own.stop)
+    return rows, table, planes, hosts
 
 
 def _examples(labels: Array, fields: list[Array]) -> Array | None:

@@ -1,11 +1,14 @@
 """Patches: the parts of the Jacobian's cells that are each of one material."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rtegrad._kernels.tissue.scene import materials
 from rtegrad._model.arrays import Array
+from rtegrad._model.cuts import Cuts
+from rtegrad._model.grid import Grid
+from rtegrad._model.outline import cuts_of
 from rtegrad._model.problem import Problem
 
 CLEAR = 0.1  # of the typical reduced sigma
@@ -15,7 +18,7 @@ CLEAR = 0.1  # of the typical reduced sigma
 class Patches:
     """Sorted by their coarse cell. Positions are in the grid's own cells, on three axes."""
 
-    of_cells: Array  # the cells outside the body get one patch more, which nothing else lists
+    of_cells: Array  # a cut cell has its host's; the rest of label 0 gets one patch more
     coarse_cells: Array
     sizes: Array  # in cells
     centroids: Array
@@ -44,8 +47,8 @@ def build_patches(problem: Problem, coarsen: int) -> Patches:
     of_cells = np.full(grid.size, len(coarse), np.int32)
     of_cells[cells] = owners
     sizes, (centroids, sharpness) = np.bincount(owners), np.zeros((2, len(coarse), 3))
-    for axis, count in enumerate(grid.cells):
-        centres = cells // int(np.prod(grid.cells[axis + 1 :])) % count + 0.5
+    for axis in range(grid.dimension):
+        centres = _corners(grid, cells, axis) + 0.5
         centroids[:, axis] = np.bincount(owners, centres) / sizes
         spread = np.bincount(owners, (centres - centroids[owners, axis]) ** 2) / sizes
         sharpness[:, axis] = (spread + 1 / 12) ** -0.5
@@ -53,7 +56,30 @@ def build_patches(problem: Problem, coarsen: int) -> Patches:
     optics = table[rows[examples]]
     if coarsen > 1 and len(table) == grid.size:
         optics[:, :2] = np.transpose([np.bincount(owners, table[cells, n]) / sizes for n in (0, 1)])
-    return Patches(of_cells, coarse, sizes, centroids, sharpness, optics, labels)
+    patches = Patches(of_cells, coarse, sizes, centroids, sharpness, optics, labels)
+    cuts = cuts_of(grid, medium)
+    return patches if cuts is None else _under_planes(patches, grid, cuts)
+
+
+def _corners(grid: Grid, cells: Array, axis: int) -> Array:
+    return cells // int(np.prod(grid.cells[axis + 1 :])) % grid.cells[axis]
+
+
+def _under_planes(whole: Patches, grid: Grid, cuts: Cuts) -> Patches:
+    """The patches without what is cut off their cells, and with what their guests hold."""
+    owners, parts, was_whole = whole.of_cells[cuts.hosts], cuts.parts, cuts.cells == cuts.hosts
+    whole.of_cells[cuts.cells], gains = owners, parts.volumes - was_whole
+    sizes = whole.sizes + np.bincount(owners, gains, len(whole))
+    for axis in range(grid.dimension):
+        corners = _corners(grid, cuts.cells, axis) - whole.centroids[owners, axis]
+        sums, squares = parts.sums[axis] - was_whole / 2, parts.squares[axis] - was_whole / 3
+        squares = squares + corners * (2 * sums + corners * gains)
+        shifts = np.bincount(owners, sums + corners * gains, len(whole)) / sizes
+        spreads = whole.sizes / whole.sharpness[:, axis] ** 2
+        spreads += np.bincount(owners, squares, len(whole))
+        whole.centroids[:, axis] += shifts
+        whole.sharpness[:, axis] = (spreads / sizes - shifts**2) ** -0.5
+    return replace(whole, sizes=sizes)
 
 
 def _classes(problem: Problem, cells: Array) -> Array:

@@ -95,6 +95,8 @@ class Walker:
             if progress[kernel.PIECES] > self.most_pieces:
                 break
             batch = _with_room(batch, progress)
+        if len(self.totals) and not is_steered:
+            _fold_into_hosts(scene, self.totals.reshape(-1, self.clock.columns))
         seen = _resized(batch.sightings, int(progress[kernel.SIGHTINGS]))
         trail = batch.trail[: progress[kernel.RECORDS]]
         return Walk(seen if is_steered else batch.ends, seen, trail, int(progress[kernel.PIECES]))
@@ -125,6 +127,15 @@ class Walker:
             1 if is_steered else self.points * (len(self.totals) > 0),
             unit_mass * unit,
         )
+
+
+def _fold_into_hosts(scene: Scene, totals: Array) -> None:
+    """Move what the cut cells of label 0 have tallied into the body."""
+    guests, hosts = scene.guests
+    if len(lit := np.flatnonzero(totals.take(guests, axis=0).any(axis=1))):
+        for column in totals.T:
+            np.add.at(column, hosts[lit], column[guests[lit]])
+        totals[guests[lit]] = 0
 
 
 def _with_room(batch: kernel.Batch, progress: Array) -> kernel.Batch:

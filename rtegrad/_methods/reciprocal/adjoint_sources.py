@@ -3,7 +3,6 @@
 The payoff is u(x, v) = psi(x, -v) / n^(dimension - 1), where psi is the radiance of this light.
 """
 
-import itertools
 import math
 
 import numpy as np
@@ -14,6 +13,8 @@ from rtegrad._kernels.world import Particles, World
 from rtegrad._model import beams, velocity
 from rtegrad._model.arrays import Array
 from rtegrad._model.detectors import Detectors
+from rtegrad._model.facets import facets_near
+from rtegrad._model.outline import smooth_body_of
 from rtegrad._model.surface import Surface
 
 _TRIALS = 4096
@@ -25,23 +26,11 @@ class DetectorLauncher:
     """A radiance of outside_index^(dimension - 1), over all that a detector accepts."""
 
     def __init__(self, surface: Surface, detectors: Detectors, number: int) -> None:
-        grid, self._surface = surface.grid, surface
+        self._surface = surface
         self._position, self._outward = detectors.positions[number], detectors.outward[number]
         self._radii = float(detectors.inner_radii[number]), float(detectors.radii[number])
         self._least_cosine = float(detectors.least_cosines[number])
-        low, high, normals, on_box = surface.faces
-        reach = np.minimum(self._radii[1], np.where(grid.periodic, grid.extent / 2, np.inf))
-        found = []
-        for turns in itertools.product(*((-1, 0, 1) if one else (0,) for one in grid.periodic)):
-            shift = grid.extent * turns
-            start = np.maximum(low + shift, self._position - reach)
-            sides = np.minimum(high + shift, self._position + reach) - start
-            near = (sides >= 0).all(axis=1)
-            found.append((start[near], sides[near], normals[near], on_box[near]))
-        self._low, self._sides, self._normals, self._on_box = map(
-            np.concatenate, zip(*found, strict=True)
-        )
-        self._areas = np.where(self._normals != 0, 1, self._sides).prod(axis=1)
+        self._facets = facets_near(surface, self._position, self._radii[1])
         accepted = np.mean(self._rays(np.random.default_rng(0), _TRIALS)[2] > 0)
         self._tries = 1 / max(float(accepted), 1 / _MOST_TRIES)
 
@@ -57,14 +46,9 @@ class DetectorLauncher:
     def _rays(self, random: np.random.Generator, count: int) -> tuple[Array, Array, Array]:
         """Points and directions in the body, and masses whose mean is the whole's."""
         surface, dimension = self._surface, self._surface.grid.dimension
-        ends = np.cumsum(self._areas)
-        faces = np.searchsorted(
-            ends[:-1], (np.arange(count) + random.random()) / count * ends[-1], "right"
-        )
-        points = (self._low[faces] + self._sides[faces] * random.random((count, dimension))).T
+        points, normals, on_box, is_surface = self._facets.draw(random, count)
         distances = np.linalg.norm(points - self._position[:, None], axis=0)
-        normals = self._normals[faces].T
-        axes = np.where(self._on_box[faces], normals, -self._outward[:, None])
+        axes = np.where(on_box, normals, -self._outward[:, None])
         narrow = self._least_cosine > _NARROW
         sine = math.sqrt(1 - self._least_cosine**2) if narrow else 1.0
         directions = _in_cones(axes if narrow else normals, sine, random)
@@ -72,18 +56,11 @@ class DetectorLauncher:
         accepted = (distances >= self._radii[0]) & (distances <= self._radii[1]) & (cosines > 0)
         if self._least_cosine:
             accepted &= slants >= self._least_cosine
+        accepted &= is_surface
         points, outside = surface.wrapped(points), surface.medium.outside_index
-        ratio = (
-            outside
-            / np.broadcast_to(surface.medium.index, surface.grid.cells)[
-                surface.cells(points, normals)
-            ]
-        )
-        reflected, refracted = beams.fresnel(ratio, np.abs(cosines))
-        directions = np.where(normals != 0, normals * refracted, directions * ratio)
-        etendue = (
-            ends[-1] * (math.pi if dimension == 3 else 2) * (outside * sine) ** (dimension - 1)
-        )
+        reflected, directions = beams.refract(surface, points, directions, normals)
+        cone = (math.pi if dimension == 3 else 2) * (outside * sine) ** (dimension - 1)
+        etendue = self._facets.area * cone
         masses = etendue * accepted * (1 - reflected) * (cosines / slants if narrow else 1)
         return points, directions, masses
 
@@ -105,6 +82,10 @@ class ResidualLauncher:
         size = velocity.measure(grid.dimension) * grid.cell_volume
         masses = rates.reshape(grid.cells) * size * medium.index ** (grid.dimension - 1)
         self._masses = np.ravel(masses if medium.body is None else masses * medium.body)
+        self._smooth = smooth_body_of(surface)
+        if self._smooth is not None:
+            guests, hosts = self._smooth.cuts.guests
+            self._masses[guests] = self._masses[hosts]
         self._grid, self._wavenumber = grid, wavenumber
         self.mass = float(np.abs(self._masses).sum())
 
@@ -126,5 +107,7 @@ class ResidualLauncher:
         else:
             masses *= np.sign(self._masses[cells].real)
         points = grid.low[:, None] + places * grid.spacing[:, None]
+        if self._smooth is not None:
+            masses *= ~self._smooth.is_beyond(points, directions)
         particles = Particles(points, np.ascontiguousarray(directions), masses, delays)
         return Launch(particles, float(ends[-1] * count))

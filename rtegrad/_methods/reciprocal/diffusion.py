@@ -33,8 +33,13 @@ class Diffusion:
         grid, dimension = problem.grid, problem.grid.dimension
         factor = max(coarsen, math.ceil((patches.sizes.sum() / _MOST_CELLS) ** (1 / dimension)))
         shape, spacing = grid.coarse_cells(factor), grid.spacing * factor
-        places = (patches.centroids[:, :dimension] // factor).astype(int).T
-        blocks, self.homes = np.unique(np.ravel_multi_index(places, shape), return_inverse=True)
+        places = patches.centroids[:, :dimension].astype(int).T
+        # A smooth surface can pull a centroid out of the cells of the body.
+        firsts = np.array(np.unravel_index(patches.coarse_cells, grid.coarse_cells(coarsen)))
+        places = np.clip(places, firsts * coarsen, (firsts + 1) * coarsen - 1) // factor
+        blocks, self.homes = np.unique(
+            np.ravel_multi_index(tuple(places), shape), return_inverse=True
+        )
         self._of_cells, self._grid, self.size = patches.of_cells, grid, len(blocks)
 
         def means(values: Array) -> Array:

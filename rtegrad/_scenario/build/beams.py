@@ -8,7 +8,7 @@ import numpy as np
 from rtegrad._errors import InputError, SettingError
 from rtegrad._model import beams
 from rtegrad._model.grid import Grid
-from rtegrad._model.outline import outline_of
+from rtegrad._model.outline import cells_at, outline_of, smooth_body_of
 from rtegrad._model.placement import place
 from rtegrad._model.sources import BeamSource
 from rtegrad._model.surface import Surface
@@ -22,6 +22,7 @@ from rtegrad._scenario.schema import keys
 _NEAR_AXIS = 1e-6  # radians
 _FAR_CELLS, _FAR_SHARE = 3, 0.1  # a surface further than both is far; the second is of the box
 _TRIAL_RAYS = 2000
+_ON_PLANE = 0.2  # cells, by which the planes may miss the shape that the labels sample
 
 
 def build_beam(
@@ -48,9 +49,10 @@ def build_beam(
     if beam.entry == "inside" and (face := _face_left_at_once(beam, grid)):
         report.note(f"{key}.direction", f"the beam starts on {face} and points out of the box.")
     if beam.entry == "inside" and (depth := _depth_under_staircase(surface, beam)):
+        cells = "" if surface.medium.is_smooth else "'s cells"
         report.note(
             f"{key}.position",
-            f"the beam starts {depth:.2g} inside the body's cells, so it neither refracts nor "
+            f"the beam starts {depth:.2g} inside the body{cells}, so it neither refracts nor "
             "reflects on its way in. For that, move it back, or leave the direction out.",
         )
     return beam
@@ -100,7 +102,10 @@ def _divergence(context: Context, key: str, aperture: float, beam: BeamSource) -
     if beam.entry == "inside":
         point, direction = (np.array(one)[:, None] for one in (beam.position, beam.direction))
         indices = np.broadcast_to(available(context.valid_medium).index, context.grid.cells)
-        index, where = float(indices[context.surface.cells(point, direction)][0]), "the index there"
+        index, where = (
+            float(indices[cells_at(context.surface, point, direction)][0]),
+            "the index there",
+        )
     if aperture > index:
         message = f"a numerical aperture is at most {where}, {index:g}. Lower it."
         raise SettingError(f"{key}.aperture", message)
@@ -109,18 +114,33 @@ def _divergence(context: Context, key: str, aperture: float, beam: BeamSource) -
 
 def _depth_under_staircase(surface: Surface, beam: BeamSource) -> float:
     """The depth of a beam that may be meant to be on the smooth shape's surface, or else 0."""
+    if (depth := _depth_under_plane(surface, beam)) is not None:
+        return depth if depth < math.hypot(*surface.grid.spacing) / 2 else 0.0
     surface = outline_of(surface).surface
     nearest = None if surface.medium.body is None else surface.nearest(np.array(beam.position))
     near = nearest is not None and nearest.distance < math.hypot(*surface.grid.spacing) / 2
     return nearest.distance if nearest is not None and near else 0.0
 
 
+def _depth_under_plane(surface: Surface, beam: BeamSource) -> float | None:
+    """The depth of a beam's start, if the nearest surface is a plane."""
+    placed = None if smooth_body_of(surface) is None else place(surface, np.array(beam.position))
+    return placed.distance if placed is not None and placed.on_plane else None
+
+
 def _entry(surface: Surface, beam: BeamSource) -> str:
     point, direction = (np.array(one)[:, None] for one in (beam.position, beam.direction))
-    surface = outline_of(surface).surface
-    if surface.holds(point, -direction):
+    smooth = smooth_body_of(surface)
+    body = smooth or outline_of(surface).surface
+    if body.holds(point, -direction):
+        # A position that is typed on the true shape may be just under its plane.
+        slack = _ON_PLANE * float(surface.grid.spacing.max())
+        if smooth and math.isfinite(back := smooth.way_out(point, -direction, 5 * slack)[0]):
+            _, normals, on_planes = smooth.land(point - back * direction, direction)
+            if on_planes[0] and -back * np.sum(normals * direction) < slack:
+                return "surface"
         return "inside"
-    if surface.holds(point, direction):
+    if body.holds(point, direction):
         return "surface"
     grazes = surface.medium.body is None and np.array_equal(surface.wrapped(point), point)
     return "inside" if grazes else "outside"

@@ -9,7 +9,7 @@ from rtegrad._measurements.readings import Readings
 from rtegrad._model.acceptance import cosine_on_steps, radii_on_steps
 from rtegrad._model.arrays import Array
 from rtegrad._model.detectors import Detectors
-from rtegrad._model.outline import outline_of
+from rtegrad._model.outline import cells_at, outline_of
 from rtegrad._model.placement import Placement, place
 from rtegrad._scenario.build.context import Context
 from rtegrad._scenario.build.fields import vector_in
@@ -74,7 +74,7 @@ def _detector(context: Context, key: str, given: keys.Detector) -> tuple[Array |
             "reading may be off by a factor of 2. Widen it, or use finer cells.",
         )
     radii = radii_on_steps(surface, nearest, np.array([given.radius, inner]), sine)
-    cell = surface.cells(nearest.position[:, None], nearest.inward[:, None])
+    cell = cells_at(surface, nearest.position[:, None], nearest.inward[:, None])
     inside = np.broadcast_to((context.valid_medium or surface.medium).index, grid.cells)[cell][0]
     return nearest.position, *radii, -nearest.inward, cosine_on_steps(nearest, sine, inside / index)
 

@@ -5,7 +5,7 @@ import numpy as np
 from rtegrad._errors import SettingError
 from rtegrad._model import beams
 from rtegrad._model.arrays import Array, lattice
-from rtegrad._model.outline import outline_of
+from rtegrad._model.outline import cells_at, outline_of
 from rtegrad._model.placement import Placement
 from rtegrad._model.sources import BeamSource
 from rtegrad._scenario.build.context import Context
@@ -66,8 +66,8 @@ def check_point(context: Context, key: str, position: Array) -> None:
         return
     around = lattice([np.array([-1, 1])] * context.grid.dimension)
     points = position[:, None] + 0 * around
-    if not outline_of(context.surface).surface.holds(points, around).any():
-        cells = _cells(context, points, around)[context.surface.holds(points, around)]
+    cells = _cells(context, points, around)[context.surface.holds(points, around)]
+    if cells.size and not outline_of(context.surface).surface.holds(points, around).any():
         _warn_of_island(context, key, "point", cells[0])
 
 
@@ -106,7 +106,7 @@ def _is_strand(context: Context, cell: int, inward: Array) -> bool:
 
 
 def _cells(context: Context, points: Array, directions: Array) -> Array:
-    return np.ravel_multi_index(context.surface.cells(points, directions), context.grid.cells)
+    return np.ravel_multi_index(cells_at(context.surface, points, directions), context.grid.cells)
 
 
 def _centres(context: Context, cells: Array) -> Array:

@@ -9,6 +9,7 @@ from rtegrad._input import limits
 from rtegrad._input.value_checks import check_values
 from rtegrad._model.arrays import Array
 from rtegrad._model.medium import Medium
+from rtegrad._model.outline import outline_of
 from rtegrad._model.surface import Surface
 from rtegrad._scenario.build import fields
 from rtegrad._scenario.build.context import Context
@@ -17,6 +18,11 @@ from rtegrad._scenario.read.report import Unavailable, available
 _RANGES = {"anisotropy": (-1.0, 1.0), "index": (0.0, 1e3)}  # open
 _LABEL_ROUNDING = 1e-3  # a file that scales its integers misses whole numbers by less
 _DEFAULTS = {"absorption": 0, "anisotropy": 0, "index": 1}
+_STAIRCASE = (
+    "the body is curved or tilted, and light meets it as a staircase of cells. At tissue's index "
+    "that puts the absorbed light about 5% off, and readings 10 to 35%, however fine the cells. "
+    "Write medium.surface: smooth."
+)
 
 
 def build_surface(context: Context) -> Surface:
@@ -25,7 +31,16 @@ def build_surface(context: Context) -> Surface:
         labels = _labels(context, given)
     elif context.root.medium.tissues is not None:
         raise InputError("the key is missing. Add it, to say which cells hold which tissue.")
-    return Surface(context.grid, Medium(np.zeros(()), labels=labels))
+    is_smooth = context.root.medium.surface == "smooth"
+    surface = Surface(context.grid, Medium(np.zeros(()), labels=labels, is_smooth=is_smooth))
+    if is_smooth and surface.medium.body is None:
+        message = (
+            "no cell has label 0, so it changes nothing. Faces between tissues stay as they are."
+        )
+        context.report.note("medium.surface", message)
+    elif not is_smooth and outline_of(surface).is_curved:
+        context.report.note("medium.surface", _STAIRCASE)
+    return surface
 
 
 def build_medium(context: Context) -> Medium:
@@ -50,6 +65,7 @@ def build_medium(context: Context) -> Medium:
         given.outside_index or 1.0,
         labels,
         names,
+        context.surface.medium.is_smooth,
     )
 
 

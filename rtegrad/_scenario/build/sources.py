@@ -7,6 +7,7 @@ from rtegrad._model.arrays import lattice
 from rtegrad._model.fields.field import CellField
 from rtegrad._model.fields.source_map import map_source
 from rtegrad._model.grid import AXES, Grid
+from rtegrad._model.outline import smooth_body_of
 from rtegrad._model.sources import FieldSource, PointSource, Source
 from rtegrad._scenario.build.beams import build_beam
 from rtegrad._scenario.build.context import Context
@@ -28,7 +29,8 @@ def build_source(context: Context, key: str, given: keys.Initial) -> Source:
     if not isinstance(given, keys.Point | keys.Beam):
         source = _field_source(context, key, given)
         if context.surface.medium.body is not None:
-            message = "any part of f_in that lies in label 0 leaves at once, where it is."
+            where = "outside the surface" if context.surface.medium.is_smooth else "in label 0"
+            message = f"any part of f_in that lies {where} leaves at once, where it is."
             context.report.note(key, message)
         return source
     report, is_beam = context.report, isinstance(given, keys.Beam)
@@ -39,7 +41,8 @@ def build_source(context: Context, key: str, given: keys.Initial) -> Source:
         np.array(available(position))[:, None],
         lattice([np.array([-1, 1])] * context.grid.dimension),
     )
-    if not context.surface.holds(point + 0 * around, around).any():
+    bodies = (context.surface, smooth_body_of(context.surface))
+    if not any(one and one.holds(point + 0 * around, around).any() for one in bodies):
         message = "the point is in label 0, outside the body. Move it in, or use a beam."
         raise SettingError(f"{key}.position", message)
     check_point(context, f"{key}.position", point[:, 0])

@@ -9,7 +9,7 @@ from rtegrad._input import limits
 from rtegrad._input.spelling import shown
 from rtegrad._scenario.schema import values
 from rtegrad._scenario.schema.section import Section
-from rtegrad._scenario.schema.values import AnyField, Integer, Number, Property
+from rtegrad._scenario.schema.values import AnyField, Integer, Number, Property, one_of
 
 
 class TissueCoefficients(Section):
@@ -58,6 +58,9 @@ class Medium(Coefficients):
     outside_index: Number | None = Field(None, gt=0, description="the index outside the body")
     labels: AnyField | None = Field(None, description="each cell's tissue; 0 is outside")
     tissues: Tissues | None = Field(None, description="the properties of each label")
+    surface: Annotated[str, one_of(("cells", "smooth"))] | None = Field(
+        None, description="the surface against label 0: the cells' faces, or the shape they sample"
+    )
 
 
 class Truth(Coefficients):
