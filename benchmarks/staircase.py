@@ -6,7 +6,8 @@ import rtegrad
 
 INDEX, ABSORPTION = 1.37, 0.1
 SIGMAS = (0.1, 1, 10)
-CELLS_ACROSS = (8, 16, 32, 64)
+BODIES = (("cells", 16), ("cells", 64), ("smooth", 8), ("smooth", 16), ("smooth", 32))
+TOLERANCE = 0.02  # of a smooth sphere that is 32 cells across
 _FAINTEST = 1e-7  # weight, at which a path is dropped
 
 
@@ -22,11 +23,10 @@ def _reflectance(cosine):
     return (across**2 + within**2) / 2
 
 
-def smooth_absorbed(sigma, count=400_000):
-    """The share of a central point source's light that is absorbed, and its standard error."""
-    random = np.random.default_rng(0)
-    points, directions = np.zeros((count, 3)), _isotropic(random, count)
-    lengths, alive = np.zeros(count), np.arange(count)
+def smooth_paths(sigma, points, directions, random):
+    """Where paths from these starts leave the sphere, and their lengths."""
+    count, points, directions = len(points), points.copy(), directions.copy()
+    exits, lengths, alive = points.copy(), np.zeros(count), np.arange(count)
     while alive.size:
         along = np.sum(points * directions, axis=1)
         cosine = np.sqrt(np.maximum(along**2 + 1 - np.sum(points**2, axis=1), 0))  # at the surface
@@ -34,12 +34,20 @@ def smooth_absorbed(sigma, count=400_000):
         flown, collides = np.minimum(free, cosine - along), free < cosine - along
         points += flown[:, None] * directions
         lengths[alive] += flown
+        exits[alive] = points
         directions -= 2 * cosine[:, None] * points
         directions[collides] = _isotropic(random, collides.sum())
         stays = collides | (random.random(alive.size) < _reflectance(cosine))
         stays &= ABSORPTION * lengths[alive] < -np.log(_FAINTEST)
         points, directions, alive = points[stays], directions[stays], alive[stays]
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    return exits, lengths
+
+
+def smooth_absorbed(sigma, count=400_000):
+    """The share of a central point source's light that is absorbed, and its standard error."""
+    random = np.random.default_rng(0)
+    lengths = smooth_paths(sigma, np.zeros((count, 3)), _isotropic(random, count), random)[1]
     shares = -np.expm1(-ABSORPTION * lengths)
     return shares.mean(), shares.std() / np.sqrt(count)
 

@@ -62,16 +62,17 @@ def sweep(missed: list[str]) -> str:
 
 
 def sphere(missed):
-    """A measurement, with no answer to miss."""
-    smooth = [staircase.smooth_absorbed(sigma) for sigma in staircase.SIGMAS]
-    rows = [["smooth", *(f"{share:.2%} ± {100 * stderr:.2f}" for share, stderr in smooth)]]
-    for cells in staircase.CELLS_ACROSS:
-        row = [cells]
-        for sigma, (exact, _) in zip(staircase.SIGMAS, smooth, strict=True):
-            share, stderr = staircase.labelled_absorbed(sigma, cells)
-            row.append(f"{share:.2%} ± {100 * stderr:.2f} ({share / exact - 1:+.0%})")
+    true = [staircase.smooth_absorbed(sigma) for sigma in staircase.SIGMAS]
+    rows = [["The true sphere", *(f"{share:.2%} ± {100 * stderr:.2f}" for share, stderr in true)]]
+    for surface, cells in staircase.BODIES:
+        row = [f"`{surface}`, {cells} across"]
+        for sigma, (exact, _) in zip(staircase.SIGMAS, true, strict=True):
+            share, stderr = staircase.labelled_absorbed(sigma, cells, surface)
+            row.append(f"{share:.2%} ± {100 * stderr:.2f} ({share / exact - 1:+.1%})")
+            if (surface, cells) == ("smooth", 32) and abs(share / exact - 1) > staircase.TOLERANCE:
+                missed.append(f"the smooth sphere at sigma = {sigma}")
         rows.append(row)
-    return table(["Cells across", *(f"sigma = {sigma}" for sigma in staircase.SIGMAS)], rows)
+    return table(["Surface", *(f"sigma = {sigma}" for sigma in staircase.SIGMAS)], rows)
 
 
 def paper_gradients(missed):

@@ -16,6 +16,7 @@ from rtegrad._model.staircase import MARGIN, Staircase, build_staircase
 from rtegrad._model.surface import Surface
 
 _FLAT = 1e-3  # cells: a plane that is this near to all of its face is that face
+_RIM = 2  # cells of the block beyond an open face of the box
 _PROBES = (1.5, 3.0)  # cells under a plane, where there is still body unless the part is thin
 _AGREEMENT = 0.9  # the least length of the mean of a cell's unit normals
 # These two are shares of a cell's width along the normal.
@@ -81,13 +82,14 @@ def build_cuts(surface: Surface, strays: Array) -> Cuts | None:
     """The cuts of a body without its stray cells, or None if it keeps all of its faces."""
     grid, spacing = surface.grid, surface.grid.spacing[:, None]
     goes_on = ~np.isin(np.arange(2 * grid.dimension), grid.open_faces).reshape(-1, 2).T
-    before, after = np.where(goes_on, MARGIN, 2)
+    before, after = np.where(goes_on, MARGIN, _RIM)
     body, in_box = surface.block(-before, grid.cells + after)
     stairs = build_staircase(body, in_box, grid.spacing)
-    cells, normals, points = _mean_planes(stairs, body | ~in_box, in_box, spacing)
+    cells, normals, points = _mean_planes(stairs, body, in_box, spacing)
 
     corners = np.array(np.unravel_index(cells, body.shape))
     heights = np.sum(normals * (points - corners) * spacing, axis=0)
+    normals, heights = _joined(cells, normals, heights, body.shape, grid.spacing)
     widths = np.sum(np.abs(normals) * spacing, axis=0)
     depths = (heights - np.sum(normals * spacing, axis=0) / 2) / widths  # of the centres
     is_body = body.ravel()[cells]
@@ -106,7 +108,7 @@ def build_cuts(surface: Surface, strays: Array) -> Cuts | None:
 
 
 def _mean_planes(
-    stairs: Staircase, is_solid: Array, in_box: Array, spacing: Array
+    stairs: Staircase, body: Array, in_box: Array, spacing: Array
 ) -> tuple[Array, Array, Array]:
     """The block's cells that may be cut, with their outward normals and a point, in cells."""
     sides, inner = np.divmod(stairs.keys, in_box.size)
@@ -123,8 +125,9 @@ def _mean_planes(
     downward = -normals / spacing
     downward /= np.linalg.norm(downward, axis=0)
     for depth in _PROBES:
-        probes = tuple((points + depth * downward).astype(int))
-        is_smooth &= is_solid.ravel()[np.ravel_multi_index(probes, stairs.shape, mode="clip")]
+        probes = (points + depth * downward).astype(int)
+        # A part is not thin for being cut off by the box.
+        is_smooth &= body[tuple(np.clip(probes, _RIM, np.c_[list(body.shape)] - _RIM - 1))]
 
     # A plane cuts the two cells at its face, and the corners of those across a step's edges.
     faces = np.flatnonzero(is_smooth)
@@ -145,6 +148,31 @@ def _mean_planes(
     # A face is kept only while the cell beyond it stays outside.
     kept = (lengths > _AGREEMENT) & ~np.isin(cells, outer[~is_smooth])
     return cells[kept], normals[:, kept] / lengths[kept], points[:, kept]
+
+
+def _joined(
+    cells: Array, normals: Array, heights: Array, shape: tuple[int, ...], spacing: Array
+) -> tuple[Array, Array]:
+    """The planes, each fitted to the mean heights of all planes over its cell's corners.
+
+    The normals were smoothed more than the heights. Planes that kept them would overlap like
+    tiles on a roof, and light would get in between them more easily than out.
+    """
+    offsets = np.array(list(itertools.product((0, 1), repeat=len(shape))))
+    places = np.concatenate([cells + _flat(offset, shape) for offset in offsets])
+    order = np.argsort(places, kind="stable")  # which merges the sorted runs quickly
+    corners = np.empty(len(places), np.intp)
+    corners[order] = np.cumsum(np.diff(places[order], prepend=-1) > 0) - 1
+    levels = heights - np.einsum("ca,an->cn", offsets * spacing, normals)
+    means = np.bincount(corners, levels.ravel()) / np.bincount(corners)
+    levels = means[corners].reshape(levels.shape)
+    slopes = np.einsum("ca,cn->an", (1 - 2 * offsets) * (2 / len(offsets) / spacing), levels)
+    # The two sides of a narrow gap share corners, and do not belong together.
+    lengths = np.linalg.norm(slopes, axis=0)
+    fits = np.sum(slopes * normals, axis=0) > _AGREEMENT * np.maximum(lengths, _AGREEMENT)
+    lengths[~fits] = 1
+    fitted = levels.mean(axis=0) + np.einsum("a,an->n", spacing / 2, slopes)
+    return np.where(fits, slopes / lengths, normals), np.where(fits, fitted / lengths, heights)
 
 
 def _hosts(surface: Surface, corners: Array, normals: Array) -> Array:
