@@ -81,7 +81,7 @@ def _pieces(smooth: SmoothBody, centre: Array, radius: float) -> list[Boxes]:
     reach = radius + np.linalg.norm(grid.spacing)
     near = grid.distances(faces.low, centre) <= reach
     faces = Boxes(*(one[near] for one in faces))
-    normals, depths = smooth.planes((faces.low + faces.high).T / 2, faces.inward.T)
+    _, _, normals, depths, *_ = smooth.look((faces.low + faces.high).T / 2, faces.inward.T)
     deepest = depths + np.sum(np.abs(normals) * (faces.high - faces.low).T, axis=0) / 2
     faces = Boxes(*(one[deepest > 0] for one in faces))
 

@@ -13,6 +13,17 @@ from rtegrad._model.medium import Medium
 from rtegrad._model.surface import Surface
 
 
+class Sights(NamedTuple):
+    """What rays find in the cells that they head for."""
+
+    in_envelope: Array
+    is_inside: Array
+    normals: Array  # outward; 0 without a plane
+    depths: Array  # under the plane; infinite without one
+    rates: Array  # at which they rise to it
+    offsets: Array  # from the cell's low corner
+
+
 class Landings(NamedTuple):
     flown: Array  # infinite for a ray that misses
     normals: Array  # outward; 0 for a ray that starts inside
@@ -35,99 +46,111 @@ class SmoothBody:
 
     def hosts(self, points: Array, directions: Array) -> Array:
         """The flat index of the cell that each point counts as."""
-        cells = self._cells(points, directions)
+        envelope = self.envelope
+        cells = np.ravel_multi_index(envelope.cells(points, directions), envelope.grid.cells)
         numbers = self.cuts.find(cells)
         return np.where(numbers < 0, cells, self.cuts.hosts[numbers])
 
-    def planes(self, points: Array, directions: Array) -> tuple[Array, Array]:
-        """The outward normal in each point's cell and the point's depth; or 0 and infinity."""
-        grid, indices = self.envelope.grid, self.envelope.indices(points, directions)
-        numbers, spacing = self.cuts.find(self._cells(points, directions)), grid.spacing[:, None]
-        numbers[~self.envelope.holds(points, directions)] = -1
-        is_image = (indices // np.array(grid.cells)[:, None] % 2 == 1) & ~np.c_[list(grid.periodic)]
+    def look(self, points: Array, directions: Array) -> Sights:
+        grid, spacing = self.envelope.grid, self.cuts.spacing[:, None]
+        indices, counts = self.envelope.indices(points, directions), np.c_[list(grid.cells)]
         offsets = points - grid.low[:, None] - indices * spacing
-        normals = self.cuts.normals[:, numbers] * (numbers >= 0)
-        rises = np.sum(normals * np.where(is_image, spacing - offsets, offsets), axis=0)
-        depths = np.where(numbers < 0, np.inf, self.cuts.heights[numbers] - rises)
-        return np.where(is_image, -normals, normals), depths
+        cells = np.ravel_multi_index(tuple(indices.astype(int)), grid.cells, mode="clip")
+        in_envelope = np.take(np.asarray(self.envelope.medium.labels), cells)
+        if len(far := np.flatnonzero(((indices < 0) | (indices >= counts)).any(axis=0))):
+            rays = points[:, far], directions[:, far]
+            cells[far] = np.ravel_multi_index(self.envelope.cells(*rays), grid.cells)
+            in_envelope[far] = self.envelope.holds(*rays)
+        numbers = self.cuts.find(cells)
+        is_cut = (numbers >= 0) & in_envelope
+        normals, heights = self.cuts.normals.take(numbers, axis=1), self.cuts.heights[numbers]
+        normals *= is_cut
+        for axis in {face // 2 for face in grid.mirrors}:
+            images = far[indices[axis, far] // grid.cells[axis] % 2 == 1]
+            heights[images] -= normals[axis, images] * spacing[axis]
+            normals[axis, images] *= -1
+        depths = np.where(is_cut, heights - np.einsum("an,an->n", normals, offsets), np.inf)
+        rates = np.einsum("an,an->n", normals, directions)
+        # A point on its plane is on the side that it heads for.
+        is_inside = in_envelope & (depths > np.copysign(self._tolerance, rates))
+        return Sights(in_envelope, is_inside, normals, depths, rates, offsets)
 
     def is_beyond(self, points: Array, directions: Array) -> Array:
         """Whether each point is in the part of a cut cell that is outside the body."""
-        return self.planes(points, directions)[1] < 0
+        return self.look(points, directions).depths < 0
 
     def holds(self, points: Array, directions: Array) -> Array:
-        planes = self.planes(points, directions)
-        return self.envelope.holds(points, directions) & self._is_under(*planes, directions)
+        return self.look(points, directions).is_inside
 
     def way_out(self, points: Array, directions: Array, limit: float) -> Array:
         """How far each ray flies until it is out of the body; infinite if beyond the limit."""
         flown, rays = np.zeros(points.shape[1]), np.arange(points.shape[1])
         for _ in range(self._most_steps):
-            at = points[:, rays] + directions[:, rays] * flown[rays]
-            is_inside = self.holds(at, directions[:, rays])
-            rays, at = rays[is_inside], at[:, is_inside]
-            ways = directions[:, rays]
-            steps, meets = self._step(at, ways, *self.planes(at, ways))
-            flown[rays] += steps
-            if not (rays := rays[~meets & (flown[rays] <= limit)]).size:
+            sights = self.look(points, directions)
+            steps, meets = self._step(sights, directions)
+            flown[rays] += steps * sights.is_inside
+            going = sights.is_inside & ~meets & (flown[rays] <= limit)
+            if not (rays := rays[going]).size:
                 break
+            points, directions = _of(going, points + directions * steps, directions)
         flown[rays] = np.inf
         return np.where(flown <= limit, flown, np.inf)
 
     def land(self, points: Array, directions: Array) -> Landings:
         """Where each ray gets into the body, by the plane or the face that it would leave by."""
-        flown, on_planes = np.zeros(points.shape[1]), np.zeros(points.shape[1], bool)
-        normals = self.planes(points, -directions)[0]
-        starts_inside = self.holds(points, directions) & self.holds(points, -directions)
-        normals[:, starts_inside], rays = 0, np.flatnonzero(~starts_inside)
+        count, behind = points.shape[1], self.look(points, -directions)
+        flown, normals, on_planes = np.zeros(count), behind.normals, np.ones(count, bool)
+        rays, was_within = np.arange(count), behind.in_envelope
         for _ in range(self._most_steps):
-            at = points[:, rays] + directions[:, rays] * flown[rays]
-            gaps, axes = self.envelope.distances(at, directions[:, rays], leaving=False)
-            flown[rays] += gaps
-            rays, axes = rays[np.isfinite(gaps)], axes[np.isfinite(gaps)]
-            ways = directions[:, rays]
-            at = points[:, rays] + ways * flown[rays]
-            own, depths = self.planes(at, ways)
-            is_under = self._is_under(own, depths, ways)
-            steps, meets = self._step(at, ways, own, depths)
-            flown[rays] += np.where(is_under, 0, steps)
-            # Planes do not quite meet, so a ray may get in between two. It takes the one before.
-            normals[:, rays] = np.where(own.any(axis=0), own, normals[:, rays])
-            by_face = is_under & (depths > self._tolerance) & (axes >= 0)
-            normals[:, rays[by_face]] = 0
-            normals[axes[by_face], rays[by_face]] = -np.sign(ways[axes[by_face], by_face])
-            on_planes[rays] = ~by_face
-            if not (rays := rays[~(is_under | meets)]).size:
+            sights = self.look(points, directions)
+            steps, meets = self._step(sights, directions)
+            if len(away := np.flatnonzero(~sights.in_envelope)):
+                steps[away] = self.envelope.distances(
+                    points[:, away], directions[:, away], leaving=False
+                )[0]
+            steps[sights.is_inside] = 0
+            flown[rays] += steps
+            # Planes do not quite meet, so a ray may get in between two. It keeps the last normal.
+            is_cut = np.isfinite(sights.depths)
+            normals[:, rays[is_cut]] = sights.normals[:, is_cut]
+            by_face = sights.is_inside & ~was_within & (sights.depths > self._tolerance)
+            if by_face.any():
+                normals[:, rays[by_face]] = self._faces(*_of(by_face, points, directions))
+                on_planes[rays[by_face]] = False
+            going = ~(sights.is_inside | meets) & np.isfinite(steps)
+            if not (rays := rays[going]).size:
                 break
+            points, directions, was_within = _of(going, points, directions, sights.in_envelope)
+            points += directions * steps[going]
         flown[rays] = np.inf
-        return Landings(flown, normals, on_planes & np.isfinite(flown))
+        normals *= ~(behind.is_inside & (flown == 0))
+        return Landings(flown, normals, on_planes & np.isfinite(flown) & normals.any(axis=0))
 
     @property
     def _tolerance(self) -> float:
-        return FACE_TOLERANCE * float(self.envelope.grid.spacing.max())
+        return FACE_TOLERANCE * float(self.cuts.spacing.max())
 
     @property
     def _most_steps(self) -> int:
         """Enough, but for a ray that only circles."""
         return 4 * sum(self.envelope.grid.cells)
 
-    def _cells(self, points: Array, directions: Array) -> Array:
-        envelope = self.envelope
-        return np.ravel_multi_index(envelope.cells(points, directions), envelope.grid.cells)
+    def _faces(self, points: Array, directions: Array) -> Array:
+        """The outward normals of the envelope's faces, where rays enter by them."""
+        axes = self.envelope.distances(points, directions, leaving=False)[1]
+        return -np.sign(directions) * (np.arange(len(points))[:, None] == axes)
 
-    def _is_under(self, normals: Array, depths: Array, directions: Array) -> Array:
-        """A point on its plane is on the side that it heads for."""
-        return depths > np.copysign(self._tolerance, np.sum(normals * directions, axis=0))
-
-    def _step(
-        self, points: Array, directions: Array, normals: Array, depths: Array
-    ) -> tuple[Array, Array]:
+    def _step(self, sights: Sights, directions: Array) -> tuple[Array, Array]:
         """The way to the cell's wall or through its plane, and whether the plane comes first."""
-        grid = self.envelope.grid
-        walls = self.envelope.indices(points, directions) + (directions > 0)
-        gaps = grid.low[:, None] + walls * grid.spacing[:, None] - points
+        gaps: Array = (directions > 0) * self.cuts.spacing[:, None] - sights.offsets
         with np.errstate(divide="ignore", invalid="ignore"):
             to_wall = np.where(directions == 0, math.inf, gaps / directions).min(axis=0)
-            to_plane = depths / np.sum(normals * directions, axis=0)
-        meets = (to_plane > 0) & (to_plane < to_wall) & (np.abs(depths) > self._tolerance)
+            to_plane = sights.depths / sights.rates
+        meets = (to_plane > 0) & (to_plane < to_wall) & (np.abs(sights.depths) > self._tolerance)
         return np.where(meets, to_plane, to_wall), meets
+
+
+def _of(chosen: Array, *arrays: Array) -> list[Array]:
+    """Each array's entries for the chosen rays."""
+    numbers = np.flatnonzero(chosen)
+    return [one.take(numbers, axis=-1) for one in arrays]

@@ -110,6 +110,8 @@ class InTissue(Estimator):
 
         def propagate(particles: Particles, key: np.uint64) -> Ends:
             latest.append(walker.follow(particles, key))
+            if self.pays_along_paths:  # the measurement reads the fluence after each batch
+                walker.fold_fluence()
             return latest[-1].exits.ends
 
         for particles, key, _, payoffs in self.sweep(sums, table, chunk, batch, propagate):
@@ -119,6 +121,7 @@ class InTissue(Estimator):
                 sums["measured"] += values.sum()
                 tallies.count_sizes(np.bincount(marks.owners, values), sums["measured_sizes"])
             yield particles.masses, key, walk, payoffs
+        walker.fold_fluence()
 
     def _payoffs(
         self, walker: Walker, walk: Walk, masses: Array, table: Array

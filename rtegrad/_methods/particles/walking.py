@@ -95,11 +95,16 @@ class Walker:
             if progress[kernel.PIECES] > self.most_pieces:
                 break
             batch = _with_room(batch, progress)
-        if len(self.totals) and not is_steered:
-            _fold_into_hosts(scene, self.totals.reshape(-1, self.clock.columns))
         seen = _resized(batch.sightings, int(progress[kernel.SIGHTINGS]))
         trail = batch.trail[: progress[kernel.RECORDS]]
         return Walk(seen if is_steered else batch.ends, seen, trail, int(progress[kernel.PIECES]))
+
+    def fold_fluence(self) -> None:
+        """Move what the cut cells of label 0 have tallied into their hosts."""
+        guests, hosts = self.scene.guests
+        for column in self.totals.reshape(-1, self.clock.columns).T if len(self.totals) else ():
+            np.add.at(column, hosts, column[guests])
+            column[guests] = 0
 
     def _strides(self) -> Strides:
         scene, tallies = self.scene, len(self.totals) > 0
@@ -127,15 +132,6 @@ class Walker:
             1 if is_steered else self.points * (len(self.totals) > 0),
             unit_mass * unit,
         )
-
-
-def _fold_into_hosts(scene: Scene, totals: Array) -> None:
-    """Move what the cut cells of label 0 have tallied into the body."""
-    guests, hosts = scene.guests
-    if len(lit := np.flatnonzero(totals.take(guests, axis=0).any(axis=1))):
-        for column in totals.T:
-            np.add.at(column, hosts[lit], column[guests[lit]])
-        totals[guests[lit]] = 0
 
 
 def _with_room(batch: kernel.Batch, progress: Array) -> kernel.Batch:
