@@ -30,6 +30,7 @@ class Request:
     report: Callable[[Progress], None] = ignore_progress
     gradient: bool = True
     jacobian: bool = False  # of the readings, in place of the gradient
+    wants_sigma: bool = True  # if not, a Jacobian in sigma need not be right
     stream: tuple[int, int] = (0, 0)  # sets this estimate's random numbers apart from others'
     rough: bool = False  # for an optimizer's step: less noise, in place of good error bars
     smooth: bool = False  # with no gradient: less noise, in place of a mass balance

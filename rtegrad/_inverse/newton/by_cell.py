@@ -128,7 +128,8 @@ class CellFit(Fit):
         observations, paths = self.observations, int(state["paths"])
         medium = self.model.problem.medium.with_coefficients(self.fields(state["levels"]))
         model = self.model.at(medium).using(particles=self._paths_of_jacobian(state))
-        found = sensing.Derivatives.sampled(model, self.stream(state, request, 1), observations)
+        asked = replace(self.stream(state, request, 1), wants_sigma="sigma" in self.unknowns)
+        found = sensing.Derivatives.sampled(model, asked, observations)
         entries, model = found.entries, model.using(particles=paths)
         if self._reads_apart:
             entries = sensing.sampled_entries(model, self.stream(state, request, 0), observations)

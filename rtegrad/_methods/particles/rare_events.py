@@ -39,7 +39,7 @@ def vetted(estimate: Estimate, problem: Problem, censuses: list[Sums]) -> Estima
             solutions[number] = replace(solutions[number], measurement=wider)
             for row, channel in enumerate(jacobian):
                 if channel.source == number:
-                    margins = evidence.margin[channel.detector].ravel()
+                    margins = np.tile(evidence.margin[channel.detector].ravel(), (2, 1))
                     jacobian[row] = widened(channel, margins, problem)
             if objective is not None and (misfit := problem.experiments[number].misfit):
                 stderr = np.hypot(objective.stderr, misfit.change(found.value, evidence.margin))
@@ -61,7 +61,8 @@ def vetted(estimate: Estimate, problem: Problem, censuses: list[Sums]) -> Estima
 def widened(channel: Sensitivity, margins: Array, problem: Problem) -> Sensitivity:
     """The channel with room in its error bars for unseen paths that would read the `margins`.
 
-    Such a path would add about its length to both maps, in the cells that the others crossed.
+    They are shaped (sigma and absorption, readings). Such a path would add about its length to
+    both maps, in the cells that the others crossed.
     """
     if not margins.any():
         return channel
@@ -71,17 +72,17 @@ def widened(channel: Sensitivity, margins: Array, problem: Problem) -> Sensitivi
         lengths = np.fmax(np.sum(channel.path_lengths.value), problem.typical_length)
     else:
         lengths = detectors.gates[1:] / problem.medium.mean.index
-    sums, shape = np.abs(margins * lengths)[:, None], np.abs(channel.absorption.value).sum(axis=0)
-    cells = sums * (shape / shape.sum() if shape.any() else 1 / len(shape))
+    sums, shape = np.abs(margins * lengths), np.abs(channel.absorption.value).sum(axis=0)
+    cells = sums[..., None] * (shape / shape.sum() if shape.any() else 1 / len(shape))
 
     def wider(found: Measured, margin: Array) -> Measured:
         return Measured(found.value, np.hypot(found.stderr, margin))
 
     return replace(
         channel,
-        sigma=wider(channel.sigma, cells),
-        absorption=wider(channel.absorption, cells),
-        sums=wider(channel.sums, sums),
+        sigma=wider(channel.sigma, cells[0]),
+        absorption=wider(channel.absorption, cells[1]),
+        sums=wider(channel.sums, sums.T),
     )
 
 

@@ -6,12 +6,13 @@ import numpy as np
 
 from rtegrad._methods.estimate import Estimate, Gradient, Request, Sensitivity, Solution, percent
 from rtegrad._methods.particles.rare_events import widened
+from rtegrad._methods.particles.tracing import ABSORPTION, SIGMA
 from rtegrad._methods.path_lengths import path_lengths, tissue_numbers
 from rtegrad._methods.reciprocal import sum_rule
 from rtegrad._methods.reciprocal.fields import SCATTERED, UNSCATTERED, Field, trace_name
 from rtegrad._methods.reciprocal.midway import step_gradient
 from rtegrad._methods.reciprocal.plan import Link, Plan
-from rtegrad._methods.reciprocal.products import ABSORPTION, FLOW, SIGMA, Products, multiply
+from rtegrad._methods.reciprocal.products import FLOW, Products, multiply
 from rtegrad._methods.reciprocal.validity import CHECK, mismatch
 from rtegrad._methods.replicated import ReplicatedSensitivity, ReplicatedSolution
 from rtegrad._model.arrays import Array, unit_of
@@ -129,7 +130,9 @@ class Assembly:
             )
             self._check_sum(link, delays, timed)
             if not link.by_midway:
-                divisors = np.where(link.retraced, counted, self._divisors(counted, timed, delays))
+                divisors = np.where(
+                    link.retraced[ABSORPTION], counted, self._divisors(counted, timed, delays)
+                )
             if by_time.size:
                 by_time = Products.of(np.einsum("p,p...->...", index, by_time)).replicates
                 readings, divisors = sum_rule.readings(plan, link, -unit * by_time, counted)
@@ -155,7 +158,7 @@ class Assembly:
         """The products as `multiply` gives them; and for a fit of a pulse, those at each time."""
         plan, request = self._plan, self._request
         if not link.multiplies:
-            shape = (len(places), FLOW, len(link.retraced), 3, self._count)
+            shape = (len(places), *link.retraced.shape, 3, self._count)
             return np.zeros(shape), self._fields[link.experiment].optode.unit, np.zeros(0)
         mixing = plan.timing.mixing(plan.problem, link.experiment)
         columns = len(mixing)
@@ -168,20 +171,21 @@ class Assembly:
     def _add_retraced(self, link: Link, found: Array, unit: float) -> None:
         """Put retraced light in place of the products that do not hold, and add the unscattered."""
         field = self._fields[link.experiment]
-        found[:, :, link.retraced] = 0
-        for kind, readings in (
-            (SCATTERED, np.flatnonzero(link.retraced)),
-            (UNSCATTERED, slice(None)),
+        found[:, link.retraced] = 0
+        for kind, wanted in (
+            (SCATTERED, link.retraced),
+            (UNSCATTERED, np.ones_like(link.retraced)),
         ):
             if (name := trace_name(kind, link.number)) in field.sums[0]:
-                replicates = np.moveaxis(field.each(name)[:, :-1], 0, -1) / unit
+                traced = field.each(name)[:, :-1][:, :, wanted[:, wanted[SIGMA]]]
+                replicates = np.moveaxis(traced, 0, -1) / unit
                 mean = replicates.mean(axis=-1, keepdims=True)
-                found[:, :, readings, 0] += mean
-                found[:, :, readings, 1] += replicates - mean
+                found[:, wanted, 0] += mean
+                found[:, wanted, 1] += replicates - mean
 
     def _check_sum(self, link: Link, by_products: Array, by_paths: Array) -> None:
         """Hold the products' sum against the time that the detected paths spent in the body."""
-        pair = [one[:, ~link.retraced] for one in (by_products, by_paths)]
+        pair = [one[:, ~link.retraced[ABSORPTION]] for one in (by_products, by_paths)]
         if self._plan.problem.frequencies:
             pair = [np.hypot(one[:, ::2], one[:, 1::2]) for one in pair]
         elif self._request.rough:  # a fit has fewer steps in time than its gates would ask for
@@ -201,8 +205,8 @@ class Assembly:
         rows[:] = readings.reshape(rows.shape)
         is_faint = Measured.mean_of(readings).relative_error > _NOISIEST
         if not link.by_midway:
-            census = sum(one["reading_moments"] for one in self._fields[link.experiment].sums)
-            carriers = Carriers(census[link.number])
+            each = self._fields[link.experiment].sums
+            carriers = Carriers(np.sum([one["reading_moments"][link.number] for one in each], 0))
             self._margins[link.experiment][link.number].T[:] = self._unseen(link, carriers)
             is_faint |= bool(carriers.hits.sum() < _FEWEST_HITS)
         if is_faint:
@@ -248,7 +252,7 @@ class Assembly:
             cells=cells,
             sigma=maps[0],
             absorption=maps[1],
-            sums=Measured.mean_of(sums.sum(axis=-1)),
+            sums=Products.of(found.sum(axis=0).swapaxes(0, 1)).measured(unit),
             path_lengths=lengths,
             readings=readings,
             divisors=divisors,
@@ -291,10 +295,13 @@ class Assembly:
     def _notes(self) -> Iterator[str]:
         links = [link for link in self._plan.links if link.retraced.any()]
         if links and (self._request.gradient or self._request.jacobian):
-            gates = " in some gates" * any(link.multiplies for link in links)
+            maps = (
+                "maps" if any(link.retraced[ABSORPTION].any() for link in links) else "map in sigma"
+            )
+            gates = " in some gates" * (not all(link.retraced[SIGMA].all() for link in links))
             yield (
                 f"The light{self._named(links)} is not diffuse enough for products of fields"
-                f"{gates}, so its paths were retraced. That has more noise, above all in sigma."
+                f"{gates}, so paths were retraced for its {maps}. That has no bias, but more noise."
             )
 
     def _warnings(self) -> Iterator[str]:

@@ -15,12 +15,13 @@ from rtegrad._measurements.readings import Readings
 from rtegrad._methods.estimate import Request
 from rtegrad._methods.particles.ghosts import Ghosts, thin_cells
 from rtegrad._methods.particles.patches import CLEAR, Patches, build_patches
+from rtegrad._methods.particles.tracing import ABSORPTION, SIGMA
 from rtegrad._methods.particles.walking import Clock, scene_of
 from rtegrad._methods.reciprocal.adjoint_sources import DetectorLauncher
 from rtegrad._methods.reciprocal.diffusion import Diffusion
 from rtegrad._methods.reciprocal.fields import Optode, Retracing, Stage, unscattered_exits
 from rtegrad._methods.reciprocal.timing import Timing, build_timing
-from rtegrad._methods.reciprocal.validity import MOST_DIRECTNESS, Geometry
+from rtegrad._methods.reciprocal.validity import SHORTCUT_DIRECTNESS, Geometry
 from rtegrad._model.arrays import Array, dot
 from rtegrad._model.problem import Problem
 from rtegrad._model.settings import Solver
@@ -42,7 +43,7 @@ class Link(NamedTuple):
     adjoint: int  # the optode
     patches: Array
     geometry: Geometry
-    retraced: Array  # which of its readings products cannot give
+    retraced: Array  # what products cannot give, shaped (sigma and absorption, readings)
     by_midway: bool
 
     @property
@@ -92,8 +93,12 @@ def build_plan(problem: Problem, solver: Solver, coarsen: int, request: Request,
             distances = problem.grid.distances(pilots[source]["points"], pilots[adjoint]["points"])
         own = (source, number, distances)
         geometry = Geometry.of(problem, own, coarsen, patches, chosen, shares / shares.sum())
-        retraced = geometry.retraced(timing, not for_fit) if len(distances) else np.zeros(1, bool)
-        by_midway = geometry.reads_midway(for_fit) and not retraced.any()
+        retraced = (
+            geometry.retraced(timing, not for_fit) if len(distances) else np.zeros((2, 1), bool)
+        )
+        if not request.wants_sigma:
+            retraced[SIGMA] = retraced[ABSORPTION]
+        by_midway = geometry.reads_midway(for_fit) and not retraced[ABSORPTION].any()
         links.append(link := Link(source, number, adjoint, chosen, geometry, retraced, by_midway))
         if by_midway or (derives and link.multiplies):
             kept[source, chosen] = kept[adjoint, chosen] = True
@@ -104,11 +109,11 @@ def build_plan(problem: Problem, solver: Solver, coarsen: int, request: Request,
         unit, has_unscattered = float(pilots[n]["unit"][0]), "unscattered" in pilots[n]
         own_links = [one for one in links if one.experiment == n and derives and readings[n]]
         retracings = tuple(
-            Retracing(one.number, one.patches, np.flatnonzero(one.retraced))
+            Retracing(one.number, one.patches, np.flatnonzero(one.retraced[SIGMA]))
             for one in own_links
             if has_unscattered or one.retraced.any()
         )
-        if needs_ghosts := not all(one.multiplies for one in own_links):
+        if needs_ghosts := any(one.retraced[SIGMA].all() for one in own_links):
             ghosts = ghosts or Ghosts(problem, world, thin_cells(problem))
         optodes.append(
             Optode(
@@ -149,7 +154,7 @@ def _youths(problem: Problem, patches: Patches, diffusion: Diffusion, shortcut: 
     _, absorption, index, _ = patches.optics.T
     loss = np.hypot(absorption, index * problem.wavenumbers.max(initial=0))
     exact = diffusion.around(patches.reduced_sigma < CLEAR * typical, 1 / typical)
-    exact |= diffusion.around(loss > MOST_DIRECTNESS * patches.reduced_sigma, 0)
+    exact |= diffusion.around(loss > SHORTCUT_DIRECTNESS * patches.reduced_sigma, 0)
     return np.where(exact, np.inf, _YOUTH)
 
 

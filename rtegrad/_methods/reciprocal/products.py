@@ -20,6 +20,7 @@ from rtegrad._kernels.moments import products
 from rtegrad._kernels.moments.packing import KEPT, PAIRS, SECOND_DEGREE
 from rtegrad._kernels.simd.lanes import WIDTH
 from rtegrad._kernels.simd.memory import aligned
+from rtegrad._methods.particles.tracing import ABSORPTION, SIGMA
 from rtegrad._methods.reciprocal.fields import Field
 from rtegrad._methods.reciprocal.plan import Link, Plan
 from rtegrad._methods.reciprocal.timing import Timing
@@ -27,7 +28,7 @@ from rtegrad._model import velocity
 from rtegrad._model.arrays import Array
 from rtegrad._model.statistics import Measured
 
-SIGMA, ABSORPTION, FLOW = range(3)
+FLOW = 2  # the output after the two derivatives
 Term = tuple[int, int, float]  # a moment of each field, and a factor
 
 

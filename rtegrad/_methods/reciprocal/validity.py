@@ -21,9 +21,12 @@ from rtegrad._model.problem import Problem
 from rtegrad._model.sources import FieldSource
 from rtegrad._model.statistics import Measured
 
-# Light's directness is the absorption, over the reduced sigma, that would make it as directed.
-MOST_DIRECTNESS = 0.1
-_WIDEST_CELL = 1.2  # lengths over which the light fades by e
+# Light's directness is the absorption, over the reduced sigma, that would make it as directed. A
+# cell's width is in lengths over which the light fades by e. These pairs are for the maps in sigma
+# and in absorption. The first is a difference between directions, and so fails sooner.
+_MOST_DIRECTNESS, _WIDEST_CELL = np.array([[0.06], [0.2]]), np.array([[1.0], [1.3]])
+_FORGIVEN = np.array([[0.5], [0.0]])  # of the tissue's own absorption, which P_2 allows for
+SHORTCUT_DIRECTNESS = 0.1  # of a tissue's own absorption, up to which the shortcut holds
 _MOST_CLEAR_SHARE = 0.25
 _MOST_TIMING_ERROR = 0.01
 # The midway method needs this much room between the two. A fit's samples are too small to count
@@ -101,14 +104,14 @@ class Geometry:
     def holds_for_fields(self) -> bool:
         """Whether products give the gradient of a misfit of the fluence, which has no detector."""
         loss = math.hypot(self.absorption, self.index * self.problem.wavenumbers.max(initial=0))
-        return self._is_diffuse and bool(self._is_smooth(np.array(loss * self.free_path)))
+        return self._is_diffuse and bool(self._is_smooth(np.array([loss * self.free_path])).all())
 
     def retraced(self, timing: Timing, gate_by_gate: bool) -> Array:
-        """Which of a channel's readings products cannot give. A complex one counts twice."""
+        """What products cannot give, shaped (sigma and absorption, readings or their two parts)."""
         readings, problem = self._readings, self.problem
         count = math.prod(readings.shape[1:])
         if not self._is_diffuse:
-            return np.ones(count, bool)
+            return np.ones((2, count), bool)
         lengths, light, directed = self._curve()
         shares = readings.shares(lengths)
         if problem.frequencies:
@@ -122,7 +125,7 @@ class Geometry:
             mixing = timing.mixing(problem, self.experiment)
             stepped = np.einsum("gt,t->g", mixing, timing.at_steps(lengths, light))
             holds &= np.abs(stepped - exact) <= _MOST_TIMING_ERROR * np.abs(exact)
-        return np.repeat(~holds, count // len(holds))
+        return np.repeat(~holds, count // holds.shape[1], axis=1)
 
     def reads_midway(self, for_fit: bool) -> bool:
         """Whether the midway method gives the readings, if products hold at all."""
@@ -151,7 +154,10 @@ class Geometry:
             directness, leakage(self.problem, self.reduced_sigma) * self.free_path
         )
         fading = self.reduced_sigma * np.sqrt(self.problem.grid.dimension * directness)
-        return (directness <= MOST_DIRECTNESS) & (self.cell * fading <= _WIDEST_CELL)
+        directness = directness - _FORGIVEN * np.minimum(
+            self.absorption * self.free_path, directness
+        )
+        return (directness <= _MOST_DIRECTNESS) & (self.cell * fading <= _WIDEST_CELL)
 
     def _curve(self) -> tuple[Array, Array, Array]:
         """Optical lengths, diffusion's light after each, and that light times its directness."""
