@@ -183,17 +183,16 @@ def whole_to_index(whole: Lanes) -> Lanes:
 
 
 @intrinsic
-def just_below(_: Any, positive: Any) -> Any:
-    """The next smaller number of the same precision."""
+def next_number(_: Any, positive: Any, steps: Any) -> Any:
+    """The real of the same precision that is so many steps above a plain one."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        integer = context.get_value_type(_like(positive, _OF_SAME_SIZE[_dtype(positive)]))
-        one = integer([1] * positive.width if isinstance(positive, LanesType) else 1)
-        return builder.bitcast(
-            builder.sub(builder.bitcast(values[0], integer), one), values[0].type
-        )
+        integer = _OF_SAME_SIZE[positive]
+        bits = builder.bitcast(values[0], context.get_value_type(integer))
+        bits = builder.add(bits, context.cast(builder, values[1], types.int64, integer))
+        return builder.bitcast(bits, values[0].type)
 
-    return positive(positive), lower
+    return positive(positive, types.int64), lower
 
 
 @intrinsic

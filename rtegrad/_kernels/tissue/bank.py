@@ -12,7 +12,8 @@ import numpy as np
 from rtegrad._kernels.compiling import inlined
 from rtegrad._kernels.simd.lanes import Lanes
 from rtegrad._kernels.simd.memory import aligned, load_wide, store_whole
-from rtegrad._kernels.simd.streams import draw, mixed, uniform
+from rtegrad._kernels.simd.single import next_bits
+from rtegrad._kernels.simd.streams import draw, mixed
 from rtegrad._kernels.world import Vector
 from rtegrad._model.arrays import Array
 
@@ -20,7 +21,7 @@ ACTIVE = 128  # paths that advance together
 GROUP = (
     16  # the active ones start at a multiple of this, so that no bit depends on the lanes' width
 )
-CAPACITY = 4096 + GROUP  # no power of two, so that rows do not share cache sets
+CAPACITY = 4096 + ACTIVE + GROUP  # so that the rows' active parts share no sets of the cache
 
 # The rows of reals that make a path's state. A vector takes three.
 POSITION, DIRECTION = 0, 3
@@ -30,20 +31,20 @@ LENGTH = 8  # optical
 MASS = 9  # at the start, in the batch's unit
 UNTIL = 10  # the length at the next mark, or at the end
 DEEPEST = 11  # the value of ABSORBED at the next roulette
-LOW, HIGH, LAST = 12, 15, 18  # the corners of its room, and the last position before the high one
-SIGMA, ABSORPTION, INDEX, ANISOTROPY = 21, 22, 23, 24
-LONGEST = 25  # that a piece may be; 0 in a free column
-AGE = 26  # the sum of 1 - g over the collisions so far, if the path is steered
-YOUTH = 27  # the age from which it may take the shortcut
-SCORE, STAY = 28, 29  # what the trail does not hold yet
-_STATE_REALS = 30
+LOW, LAST = 12, 15  # the lowest and the highest position in its room
+SIGMA, ABSORPTION, INDEX, ANISOTROPY = 18, 19, 20, 21
+LONGEST = 22  # that a piece may be; 0 in a free column
+AGE = 23  # the sum of 1 - g over the collisions so far, if the path is steered
+YOUTH = 24  # the age from which it may take the shortcut
+SCORE, STAY = 25, 26  # what the trail does not hold yet
+_STATE_REALS = 27
 # The rows that the steps of a sweep hand on.
-PIECE, ENDING, TO_PLANE = 30, 31, 32
-DEFLECTION = 33
-IMPORTANCE = 36  # its logarithm
-RATE, FIXED_COSINE = 37, 38  # of a steered path's collisions; the cosine is 1 without the shortcut
-AMOUNT, WAY, WEIGHT, POINT = 39, 40, 41, 42  # of a tally
-_REALS = 45
+PIECE, ENDING, TO_PLANE = 27, 28, 29
+DEFLECTION = 30
+IMPORTANCE = 33  # its logarithm
+RATE, FIXED_COSINE = 34, 35  # of a steered path's collisions; the cosine is 1 without the shortcut
+AMOUNT, WAY, WEIGHT, POINT = 36, 37, 38, 39  # of a tally
+_REALS = 42
 
 # The rows of 32-bit words, likewise.
 STREAM = 0  # four rows
@@ -54,22 +55,24 @@ _STATE_WORDS = 8
 FOR_DEPTH, FOR_SIDE = 8, 9  # random bits
 PLACE, PATCH, OFFSET = 10, 11, 12  # of a tally
 DITHER = 13  # where along a piece to tally it; it belongs to the column, and not to a path
-_WORDS = 14
+NEXT_CELL = 14
+_WORDS = 15
 
 
 class Bank(NamedTuple):
     reals: Array
     words: Array
-    flagged: Array  # the columns that need more than a flight
+    lists: Array  # three, of the columns that need more than a flight
 
     @classmethod
-    def empty(cls, real: Any, key: np.uint64) -> "Bank":
+    def empty(cls, real: Any, key: np.uint64, may_split: bool) -> "Bank":
         reals = aligned(_REALS, CAPACITY, dtype=real)
         words = aligned(_WORDS, CAPACITY, dtype=np.uint32)
-        reals[:], words[:] = 1, 0
-        reals[LONGEST] = 0
-        words[DITHER] = np.random.default_rng(key).integers(2**32, size=CAPACITY)
-        return cls(reals, words, np.zeros(ACTIVE + GROUP, np.uint64))
+        used = slice(None if may_split else ACTIVE)
+        reals[:, used], words[:, used] = 1, 0
+        reals[LONGEST, used] = 0
+        words[DITHER, used] = np.random.default_rng(key).integers(2**32, size=len(words[0, used]))
+        return cls(reals, words, np.zeros((3, ACTIVE + GROUP), np.uint64))
 
 
 @inlined
@@ -128,6 +131,14 @@ def key_of(bank: Bank, path: np.uint64) -> np.uint64:
 @inlined
 def chance(bank: Bank, path: np.uint64) -> float:
     """A uniform number from a path's stream."""
-    key = key_of(bank, path)
-    seed(bank, path, key)
-    return uniform(key)
+    words = bank.words
+    state = (
+        np.int64(words[STREAM, path]),
+        np.int64(words[STREAM + 1, path]),
+        np.int64(words[STREAM + 2, path]),
+        np.int64(words[STREAM + 3, path]),
+    )
+    bits, after = next_bits(state)
+    for row in range(4):
+        words[STREAM + row, path] = after[row]
+    return float(bits & 0xFFFFFFFF) * 2.0**-32

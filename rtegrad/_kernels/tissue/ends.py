@@ -6,20 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined
-from rtegrad._kernels.simd.lanes import just_below
+from rtegrad._kernels.simd.lanes import next_number
 from rtegrad._kernels.simd.streams import draw, exponential, uniform
 from rtegrad._kernels.tissue import bank as rows
 from rtegrad._kernels.tissue.bank import Bank
-from rtegrad._kernels.tissue.rooms import index_at
+from rtegrad._kernels.tissue.rooms import cell_at, index_in
 from rtegrad._kernels.tissue.scene import CLEARANCE_BITS, Scene
 from rtegrad._kernels.world import Ends, Particles, face_margin
 from rtegrad._model.arrays import Array
 from rtegrad._model.measurement import EndParts
 
-# Past this absorbing depth, a steady path's chance to live falls at a third of the rate at which
-# its weight would, and the weight makes up the difference. So deep readings are still reached.
-_ROULETTE_DEPTH, _ROULETTE_STEP, _STAKE = 4.0, 0.75, 0.25
-_GONE = 746.0  # the absorbing depth past which even a float64 is 0
+# In the roulette, a path's chance to live falls at a third of the rate at which its weight would,
+# and the weight makes up the difference. So deep readings are still reached.
+_ROULETTE_STEP, _STAKE = 0.75, 0.25
 _MARK_DRAW, _ROULETTE_DRAWS = 2, 3  # places in the stream of a particle's key
 
 
@@ -53,7 +52,7 @@ def _place(
             at, own = at - (own - own % count), own % count
         own = min(max(own, 0), count - 1)
         reals[rows.POSITION + axis, path] = own + 2
-        highest = just_below(reals[rows.POSITION + axis, path])
+        highest = next_number(reals[rows.POSITION + axis, path], -1)
         reals[rows.POSITION + axis, path] = min(max(at + 1, own + 1.0), highest)
         reals[rows.DIRECTION + axis, path] = speed
 
@@ -75,7 +74,8 @@ def start(
         reals[rows.POSITION + axis, path], reals[rows.DIRECTION + axis, path] = 1.5, 0.0
     for way in (1.0, -1.0):
         _place(scene, bank, path, particles, number, way)
-        is_inside = index_at(scene, bank, path) > 0
+        words[rows.NEXT_CELL, path] = cell = cell_at(scene, bank, path)
+        is_inside = index_in(scene, cell) > 0
         if is_inside:
             break
     if scene.dimension == 1:
@@ -88,7 +88,7 @@ def start(
     reals[rows.SCORE, path], reals[rows.STAY, path] = 0, 0
     reals[rows.MASS, path] = particles.masses[number] / unit_mass
     reals[rows.UNTIL, path] = min(delay + uniform(draw(own, _MARK_DRAW)) * mark_spacing, scene.end)
-    reals[rows.DEEPEST, path] = _ROULETTE_DEPTH if scene.is_steady else _GONE
+    reals[rows.DEEPEST, path] = scene.roulette_depth
     words[rows.OWNER, path], words[rows.RECORD, path] = number, 0
     return is_inside
 
@@ -97,16 +97,15 @@ def start(
 def survives_roulette(scene: Scene, bank: Bank, path: np.uint64, key: np.uint64) -> bool:
     """Its chances are not from the path's stream, so that the absorption changes no path."""
     reals, own = bank.reals, draw(key, np.int64(bank.words[rows.OWNER, path]))
-    while scene.is_steady and reals[rows.ABSORBED, path] > reals[rows.DEEPEST, path]:
-        played = int((reals[rows.DEEPEST, path] - _ROULETTE_DEPTH) / (_ROULETTE_STEP - _STAKE))
+    usual = reals[rows.LENGTH, path] * scene.usual_fading
+    while reals[rows.ABSORBED, path] - usual > reals[rows.DEEPEST, path]:
+        played = int((reals[rows.DEEPEST, path] - scene.roulette_depth) / (_ROULETTE_STEP - _STAKE))
         if uniform(draw(own, _ROULETTE_DRAWS + played)) >= math.exp(-_STAKE):
-            break
+            reals[rows.ABSORBED, path] = math.inf
+            return False
         reals[rows.ABSORBED, path] -= _STAKE
         reals[rows.DEEPEST, path] += _ROULETTE_STEP - _STAKE
-    if reals[rows.ABSORBED, path] <= reals[rows.DEEPEST, path]:
-        return True
-    reals[rows.ABSORBED, path] = math.inf
-    return False
+    return True
 
 
 @inlined

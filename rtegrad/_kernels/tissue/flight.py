@@ -41,7 +41,7 @@ def find_planes(scene: Scene, bank: Bank, low: int, high: int) -> None:
 
 @inlined
 def _to_wall(bank: Bank, axis: int, first: int, speed: Lanes) -> Lanes:
-    low, high = get(bank.reals, rows.LOW + axis, first), get(bank.reals, rows.HIGH + axis, first)
+    low, high = get(bank.reals, rows.LOW + axis, first), get(bank.reals, rows.LAST + axis, first)
     gap = where(speed < 0, low, high) - get(bank.reals, rows.POSITION + axis, first)
     return absolute(gap / speed)
 
@@ -60,15 +60,16 @@ def measure(scene: Scene, bank: Bank, low: int, high: int, sigma_row: int) -> No
             larger(left / get(reals, rows.INDEX, first), 0), get(reals, rows.LONGEST, first)
         )
         to_collision = depth / sigma
-        free, wall = smaller(to_collision, longest), smaller(smaller(x, y), z)
+        free = smaller(to_collision, longest)
+        # A path that runs along a wall is 0 / 0 from it, which `smaller` drops as its first value.
+        piece = smaller(x, smaller(y, smaller(z, free)))
         # Of walls that meet where a path ends, the first axis's comes first.
-        ending = where(x == wall, 0, where(y == wall, like(x, 1), 2))
+        ending = where(x == piece, 0, where(y == piece, like(x, 1), 2))
         if len(scene.planes):
             to_plane = get(reals, rows.TO_PLANE, first)
-            ending, wall = where(to_plane <= wall, AT_PLANE, ending), smaller(to_plane, wall)
-        piece = smaller(wall, free)
+            ending, piece = where(to_plane <= piece, AT_PLANE, ending), smaller(to_plane, piece)
         put(reals, rows.PIECE, first, piece)
-        put(reals, rows.ENDING, first, where(wall < free, ending, INSIDE))
+        put(reals, rows.ENDING, first, where(piece < free, ending, INSIDE))
         depth = larger(depth - sigma * piece, _FAINTEST_DEPTH)
         put(reals, rows.DEPTH, first, where(piece == to_collision, 0, depth))
 

@@ -1,6 +1,7 @@
 """How one path gets from room to room: Fresnel's and Snell's laws, mirrors, and periodic faces.
 
-A path crosses one face at a time, so it is always in a cell of its own index.
+A path crosses one face at a time, so it is always in a cell of its own index. These functions
+avoid branches, which the processor could not predict.
 """
 
 import math
@@ -9,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined
-from rtegrad._kernels.simd.lanes import just_below
+from rtegrad._kernels.simd.lanes import next_number
+from rtegrad._kernels.simd.memory import prefetch
 from rtegrad._kernels.tissue import bank as rows
 from rtegrad._kernels.tissue.bank import Bank
 from rtegrad._kernels.tissue.flight import AT_PLANE
@@ -22,7 +24,7 @@ from rtegrad._kernels.tissue.scene import (
     Scene,
 )
 
-STAYS = -1  # in place of the face by which a path leaves; label 0 follows the box's last face
+LEFT = -math.inf  # the UNTIL of a path that has left
 
 
 class Strides(NamedTuple):
@@ -34,16 +36,7 @@ class Strides(NamedTuple):
 
 
 @inlined
-def fresnel(ratio: float, cosine: float) -> tuple[float, float]:
-    """Unpolarized light's reflectance, and the refracted cosine. `ratio` is n1 / n2."""
-    refracted = math.sqrt(max(1 - ratio * ratio + ratio * ratio * cosine * cosine, 0.0))
-    across = (ratio * cosine - refracted) / (ratio * cosine + refracted)
-    within = (ratio * refracted - cosine) / (ratio * refracted + cosine)
-    return (across * across + within * within) * 0.5, refracted
-
-
-@inlined
-def _cell_at(scene: Scene, bank: Bank, path: np.uint64) -> np.uint64:
+def cell_at(scene: Scene, bank: Bank, path: np.uint64) -> np.uint64:
     cell = np.int64(0)
     for axis in range(3):
         cell = cell * scene.cells[axis] + np.int64(bank.reals[rows.POSITION + axis, path]) - 1
@@ -51,41 +44,52 @@ def _cell_at(scene: Scene, bank: Bank, path: np.uint64) -> np.uint64:
 
 
 @inlined
-def index_at(scene: Scene, bank: Bank, path: np.uint64) -> float:
-    return scene.table[scene.words[_cell_at(scene, bank, path)] >> CLEARANCE_BITS, INDEX]
+def index_in(scene: Scene, cell: np.uint64) -> float:
+    return scene.table[np.uint64(scene.words[cell]) >> np.uint64(CLEARANCE_BITS), INDEX]
 
 
 @inlined
 def enter(scene: Scene, strides: Strides, bank: Bank, path: np.uint64) -> None:
-    """Give a path the room around its cell, and that room's material."""
-    reals, cell = bank.reals, _cell_at(scene, bank, path)
+    """Give a path the room around its next cell, and that room's material."""
+    reals, cell = bank.reals, np.uint64(bank.words[rows.NEXT_CELL, path])
     word = np.uint64(scene.words[cell])
     material = word >> np.uint64(CLEARANCE_BITS)
     sigma, absorption = scene.table[material, SIGMA], scene.table[material, ABSORPTION]
-    index, leaps = scene.table[material, INDEX], sigma >= strides.leaping_sigma
-    clearance = np.int64(word) & 2**CLEARANCE_BITS - 1
+    index, clearance = scene.table[material, INDEX], word & np.uint64(2**CLEARANCE_BITS - 1)
+    reach = np.uint64(clearance + np.uint64(1) if sigma >= strides.leaping_sigma else 0)
     for axis in range(3):
-        reach = max(clearance, scene.least_clearances[axis]) * leaps
-        own = np.int64(reals[rows.POSITION + axis, path])
-        reals[rows.LOW + axis, path] = max(own - reach, 1)
-        reals[rows.HIGH + axis, path] = min(own + reach, scene.cells[axis]) + 1
-        reals[rows.LAST + axis, path] = just_below(reals[rows.HIGH + axis, path])
+        own = np.uint64(np.int64(reals[rows.POSITION + axis, path]))
+        reals[rows.LOW + axis, path] = scene.rooms[own, reach, axis]
+        reals[rows.LAST + axis, path] = scene.rooms[own, reach, 3 + axis]
     reals[rows.SIGMA, path], reals[rows.ABSORPTION, path] = sigma, absorption
     reals[rows.INDEX, path], reals[rows.ANISOTROPY, path] = index, scene.table[material, ANISOTROPY]
-    reals[rows.LONGEST, path] = 1 / (
-        absorption * strides.absorbing_rate + index * strides.optical_rate
-    )
+    rate = absorption * strides.absorbing_rate + index * strides.optical_rate
+    reals[rows.LONGEST, path] = 1 / rate
     if len(scene.hosts) and scene.hosts[material] >= 0:
         cell = np.uint64(scene.hosts[material])
     bank.words[rows.MATERIAL, path], bank.words[rows.CELL, path] = material, cell
 
 
 @inlined
-def _put_at_face(bank: Bank, path: np.uint64, axis: np.uint64, face: float, is_below: bool) -> None:
-    row = np.uint64(rows.POSITION) + axis
-    bank.reals[row, path] = face
-    on_face = bank.reals[row, path]
-    bank.reals[row, path] = just_below(on_face) if is_below else on_face
+def step_over(scene: Scene, bank: Bank, path: np.uint64) -> None:
+    """Put a path beyond the wall that it is at, and find its next cell."""
+    reals, axis = bank.reals, np.uint64(np.int64(bank.reals[rows.ENDING, path]))
+    if axis == AT_PLANE:
+        bank.words[rows.NEXT_CELL, path] = len(scene.words) - 1
+        return
+    is_forward = reals[np.uint64(rows.DIRECTION) + axis, path] > 0
+    wall = reals[np.uint64(rows.LOW + (rows.LAST - rows.LOW) * is_forward) + axis, path]
+    row, last = np.uint64(rows.POSITION) + axis, scene.last_faces[axis]
+    reals[row, path] = beyond = next_number(wall, 2 * is_forward - 1)
+    is_outside = (beyond < 1) | (beyond >= last)
+    if scene.periodic[axis] & is_outside:
+        reals[row, path], is_outside = 1 if is_forward else next_number(last, -1), False
+    cell = min(
+        cell_at(scene, bank, path) | np.uint64(-np.int64(is_outside)),
+        np.uint64(len(scene.words) - 1),
+    )
+    bank.words[rows.NEXT_CELL, path] = cell
+    prefetch(scene.words, cell)
 
 
 @inlined
@@ -95,43 +99,43 @@ def _passes(bank: Bank, path: np.uint64, normal: tuple[float, ...], beyond: floa
     for axis in range(3):
         cosine += normal[axis] * reals[rows.DIRECTION + axis, path]
     ratio = np.float64(reals[rows.INDEX, path]) / abs(np.float64(beyond))
-    reflectance, refracted = fresnel(ratio, cosine)
-    passes = beyond != 0 and rows.chance(bank, path) >= reflectance
-    kept, pushed = (ratio, refracted - ratio * cosine) if passes else (1.0, -2 * cosine)
+    square = 1 - ratio * ratio + ratio * ratio * cosine * cosine
+    refracted = math.sqrt(max(square, 0.0))
+    # Fresnel's reflectance of unpolarized light, over a common denominator.
+    across, within = ratio * cosine + refracted, ratio * refracted + cosine
+    reflected = ((across - 2 * refracted) * within) ** 2 + ((within - 2 * cosine) * across) ** 2
+    passes = (square > 0) & (2 * rows.chance(bank, path) * (across * within) ** 2 >= reflected)
+    kept = ratio if passes else 1.0
+    pushed = (refracted if passes else -cosine) - kept * cosine
     for axis in range(3):
-        reals[rows.DIRECTION + axis, path] = (
-            kept * reals[rows.DIRECTION + axis, path] + pushed * normal[axis]
-        )
-    return passes
+        along = reals[rows.DIRECTION + axis, path]
+        reals[rows.DIRECTION + axis, path] = kept * along + pushed * normal[axis]
+    return bool(passes)
 
 
 @inlined
-def cross(scene: Scene, strides: Strides, bank: Bank, path: np.uint64) -> int:
-    """Take a path on from a wall or a plane. Returns the face by which it leaves, or STAYS."""
+def meet(scene: Scene, bank: Bank, path: np.uint64) -> bool:
+    """Take a path through a surface, or reflect it. Returns whether it enters another room.
+
+    A path that leaves gets the face as its ENDING, where label 0 follows the box's last face.
+    """
     reals, axis = bank.reals, np.uint64(np.int64(bank.reals[rows.ENDING, path]))
-    beyond, exit_face = scene.table[len(scene.table) - 1, INDEX], 2 * scene.dimension
-    face, is_forward = 0.0, False
+    outside, face = np.uint64(len(scene.words) - 1), 2 * scene.dimension
+    cell, is_forward = np.uint64(bank.words[rows.NEXT_CELL, path]), False
     if axis == AT_PLANE:
         plane = scene.planes[bank.words[rows.MATERIAL, path]]
         normal = (np.float64(plane[0]), np.float64(plane[1]), np.float64(plane[2]))
     else:
         is_forward = reals[np.uint64(rows.DIRECTION) + axis, path] > 0
-        face = reals[np.uint64(rows.HIGH if is_forward else rows.LOW) + axis, path]
-        last = scene.last_faces[axis]
-        is_end = (face == 1) | (face == last)
-        if is_end and not scene.periodic[axis]:
-            exit_face = 2 * np.int64(axis) + is_forward
-            beyond *= not scene.mirrors[exit_face]
-        else:
-            _put_at_face(bank, path, axis, last + 1 - face if is_end else face, not is_forward)
-            beyond = index_at(scene, bank, path)
-        sign = 1.0 if is_forward else -1.0
+        face = 2 * np.int64(axis) + is_forward if cell == outside else face
+        sign = 2.0 * is_forward - 1
         normal = (sign * (axis == 0), sign * (axis == 1), sign * (axis == 2))
-    if beyond != reals[rows.INDEX, path]:
-        passes = _passes(bank, path, normal, beyond)
-        if not passes or beyond < 0:
-            if axis != AT_PLANE:
-                _put_at_face(bank, path, axis, face, is_forward)
-            return exit_face if passes else STAYS
-    enter(scene, strides, bank, path)
-    return STAYS
+    beyond = index_in(scene, cell) * (not scene.mirrors[face])
+    passes = _passes(bank, path, normal, beyond)
+    enters, leaves = passes & (beyond > 0), passes & (beyond < 0)
+    if axis != AT_PLANE:
+        wall, row = rows.LOW + (rows.LAST - rows.LOW) * is_forward, np.uint64(rows.POSITION) + axis
+        reals[row, path] = reals[row if enters else np.uint64(wall) + axis, path]
+    reals[rows.ENDING, path] = face
+    reals[rows.UNTIL, path] = LEFT if leaves else reals[rows.UNTIL, path]
+    return bool(enters)

@@ -24,6 +24,7 @@ _MOST_CELLS_A_SIDE = 2**12
 _MOST_CELLS_FLOWN = 2**23  # by a trapped ray, whose length would stop growing
 _MOST_ANISOTROPY = 0.99
 _DEEPEST = 60.0  # absorbing depth across the box; float32 ends at exp(-87)
+_ROULETTE_DEPTH, _GONE = 4.0, 746.0  # absorbing depths; past the second even a float64 is 0
 _FADED = 20.0  # the absorbing depth past which a path adds nothing
 
 
@@ -42,7 +43,9 @@ class Scene(NamedTuple):
     # For each cell, and then for all beyond the box: its row of the table, and in the low bits how
     # many cells of that row surround it on every side.
     words: Array
-    least_clearances: tuple[int, ...]  # along an axis on which nothing changes, all of its cells
+    # For each whole position and each reach: the lowest positions of a room on the three axes,
+    # and the highest. A reach of 0 is one cell, and the others are 1 more than a clearance.
+    rooms: Array
     table: Array  # its type is the walk's precision; the outside has minus its index
     # If the surface is smooth, for each row of the table: the outward normal and the height of a
     # plane over its cell's low corner; and the cell of the body that it counts as, or -1.
@@ -50,7 +53,9 @@ class Scene(NamedTuple):
     hosts: Array
     guests: Array  # two rows: the cut cells of label 0, and their hosts
     end: float  # the optical length at which paths end
-    is_steady: bool  # so that roulette ends its paths
+    # Roulette starts where a path's absorbing depth is this much over the usual one for its length.
+    roulette_depth: float
+    usual_fading: float
     is_thick: bool
 
     def without_scattering(self) -> "Scene":
@@ -58,7 +63,7 @@ class Scene(NamedTuple):
         table = self.table.copy()
         table[:, ABSORPTION] += table[:, SIGMA]
         table[:, SIGMA] = 0
-        return self._replace(table=table, is_steady=False)
+        return self._replace(table=table, roulette_depth=_GONE, usual_fading=0.0)
 
 
 def build_scene(problem: Problem) -> Scene:
@@ -77,7 +82,8 @@ def build_scene(problem: Problem) -> Scene:
     words = np.empty(grid.size + 1, np.uint32)
     words[:-1], words[-1] = rows, len(table) - 1
     words <<= CLEARANCE_BITS
-    clearance, is_even = _clearance(rows.reshape(grid.cells))
+    clearance, changes = _clearance(rows.reshape(grid.cells))
+    fading = medium.mean.absorption / medium.mean.index
     words[:-1] |= clearance.reshape(-1)
     cells = tuple(map(int, grid.cells)) + (1,) * missing
     return Scene(
@@ -85,21 +91,20 @@ def build_scene(problem: Problem) -> Scene:
         cells=cells,
         last_faces=np.add(cells, 1, dtype=real),
         periodic=np.array([*grid.periodic, *[True] * missing]),
-        mirrors=np.isin(np.arange(6), grid.mirrors),
+        mirrors=np.isin(np.arange(7), grid.mirrors),
         low=tuple(grid.low.tolist()) + (0.0,) * missing,
         unit=unit,
         sides=tuple((grid.spacing / unit).tolist()) + (1.0,) * missing,
         cells_per_length=tuple((unit / grid.spacing).tolist()) + (0.0,) * missing,
         words=words,
-        least_clearances=tuple(
-            count * even for count, even in zip(cells, [*is_even, *[True] * missing], strict=True)
-        ),
+        rooms=_rooms(changes + [np.zeros(0, bool)] * missing, real),
         table=table.astype(real),
         planes=planes.astype(real),
         hosts=hosts,
         guests=guests,
         end=float(problem.path_length / unit),
-        is_steady=problem.is_steady,
+        roulette_depth=_ROULETTE_DEPTH if problem.is_steady or is_thick else _GONE,
+        usual_fading=0.0 if problem.is_steady else min(fading, _GONE / problem.path_length) * unit,
         is_thick=is_thick,
     )
 
@@ -172,14 +177,17 @@ def _fits_float32(problem: Problem, table: Array) -> bool:
     )
 
 
-def _clearance(rows: Array) -> tuple[Array, list[bool]]:
-    """How many cells of each one's row surround it on every side; and the axes with no change."""
-    clear, is_even = np.ones(rows.shape, bool), []
+def _clearance(rows: Array) -> tuple[Array, list[Array]]:
+    """How many cells of each one's row surround it on every side.
+
+    Also, for each axis, whether any row changes between each two layers of cells.
+    """
+    clear, changes = np.ones(rows.shape, bool), []
     for axis in range(rows.ndim):
         along, kept = np.moveaxis(rows, axis, 0), np.moveaxis(clear, axis, 0)
         _erode(kept, 1)
         same = along[1:] == along[:-1]
-        is_even.append(bool(same.all()))
+        changes.append(~same.all(axis=tuple(range(1, rows.ndim))))
         kept[1:] &= same
         kept[:-1] &= same
     clearance = clear.astype(np.uint8)
@@ -187,7 +195,21 @@ def _clearance(rows: Array) -> tuple[Array, list[bool]]:
         for axis in range(rows.ndim):
             _erode(np.moveaxis(clear, axis, 0), reach)
         clearance += clear.view(np.uint8) * np.uint8(reach)
-    return clearance, is_even
+    return clearance, changes
+
+
+def _rooms(changes: list[Array], real: type) -> Array:
+    """Along an axis, a room also reaches as far as nothing changes in the whole box."""
+    rooms = np.ones((max(map(len, changes)) + 2, 2**CLEARANCE_BITS + 1, 6), real)
+    clearances = np.arange(2**CLEARANCE_BITS)
+    for axis, changed in enumerate(changes):
+        own, faces = np.arange(1, len(changed) + 2), np.flatnonzero([True, *changed, True]) + 1
+        run, last = np.searchsorted(faces, own, "right")[:, None], len(changed) + 2
+        low = np.minimum(np.maximum(own[:, None] - clearances, 1), faces[run - 1])
+        high = np.maximum(np.minimum(own[:, None] + 1 + clearances, last), faces[run])
+        rooms[own, :, axis] = np.column_stack([own, low])
+        rooms[own, :, 3 + axis] = np.nextafter(np.column_stack([own + 1, high]).astype(real), 0)
+    return rooms
 
 
 def _erode(clear: Array, reach: int) -> None:

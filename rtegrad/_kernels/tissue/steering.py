@@ -24,6 +24,7 @@ from rtegrad._model.arrays import Array
 LEAST_ANISOTROPY = 0.6  # below it the shortcut would save little
 _LOWEST, _HIGHEST = math.log(0.6), math.log(1.7)  # the window, as logarithms of the standing
 _MOST_COPIES = 16
+_LOGARITHMS = np.log(np.maximum(np.arange(_MOST_COPIES + 1), 1))
 
 
 class Guide(NamedTuple):
@@ -73,18 +74,16 @@ def outside_window(guide: Guide, bank: Bank, first: int) -> Lanes:
 
 @inlined
 def apply_window(guide: Guide, bank: Bank, path: np.uint64, live: int) -> int:
-    """Split a path, or play roulette with it. Returns how many paths then live."""
+    """Split a path, or play roulette with it. Returns how many paths it has become."""
     reals = bank.reals
     logarithm = reals[rows.IMPORTANCE, path] - reals[rows.ABSORBED, path]
     logarithm += reals[rows.LENGTH, path] * guide.growth
     standing = math.exp(logarithm)
     if standing < 1:
-        if rows.chance(bank, path) >= standing:
-            return rows.remove(bank, path, live)
         reals[rows.ABSORBED, path] += logarithm
-        return live
+        return int(rows.chance(bank, path) < standing)
     copies = min(int(min(standing + 0.5, _MOST_COPIES)), CAPACITY - GROUP - live + 1)
-    reals[rows.ABSORBED, path] += math.log(copies)
+    reals[rows.ABSORBED, path] += _LOGARITHMS[copies]
     key = rows.key_of(bank, path)
     rows.seed(bank, path, key)
     for new in range(np.uint64(live), np.uint64(live + copies - 1)):
@@ -92,4 +91,4 @@ def apply_window(guide: Guide, bank: Bank, path: np.uint64, live: int) -> int:
         rows.copy(bank, path, new)
         rows.seed(bank, new, key)
         reals[rows.DEPTH, new] = exponential(uniform(key))
-    return live + copies - 1
+    return copies

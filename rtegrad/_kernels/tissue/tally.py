@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined
-from rtegrad._kernels.simd.lanes import Lanes, floor, like, to_real, to_word, where
+from rtegrad._kernels.simd.lanes import Lanes, floor, lane_bits, like, to_real, to_word, where
 from rtegrad._kernels.simd.memory import WIDE, add_rows, prefetch
 from rtegrad._kernels.simd.single import on_circle, transmittance
 from rtegrad._kernels.tissue import bank as rows
@@ -65,7 +65,8 @@ def choose_points(
         column = to_word((floor(x) - 1) * scene.cells[1] + (floor(y) - 1))
         put(words, rows.PLACE, first, column * scene.cells[2] + (to_word(z) - 1))
         put(reals, rows.WAY, first, way)
-        put_vector(reals, rows.POINT, first, (x, y, z))
+        if tally.is_moments:
+            put_vector(reals, rows.POINT, first, (x, y, z))
 
 
 @inlined
@@ -78,7 +79,8 @@ def _find_amounts(tally: Tally, bank: Bank, low: int, high: int, leaping_sigma: 
         absorption = get(reals, rows.ABSORPTION, first)
         absorbed = get(reals, rows.ABSORBED, first) + absorption * get(reals, rows.WAY, first)
         amount = get(reals, rows.MASS, first) * get(reals, rows.PIECE, first) * (1 / tally.points)
-        if len(tally.wavenumbers) == 0:
+        is_exact = get(reals, rows.SIGMA, first) < leaping_sigma
+        if len(tally.wavenumbers) == 0 and lane_bits(is_exact):
             loss = _exact_length(tally, bank, first, leaping_sigma) * absorption
             square = loss * loss
             amount *= 1 + square * (_SINHC[2] + square * (_SINHC[1] + square * _SINHC[0]))

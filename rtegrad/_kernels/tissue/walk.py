@@ -5,7 +5,6 @@ and ends) is flagged, and dealt with path by path after the sweep. What to tally
 are decided as it runs, so it is compiled once for each precision.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ from rtegrad._kernels.tissue import flight, steering, tally, trail
 from rtegrad._kernels.tissue.bank import ACTIVE, GROUP, Bank, get
 from rtegrad._kernels.tissue.collisions import collide
 from rtegrad._kernels.tissue.ends import Stops, start, survives_roulette, write_down
-from rtegrad._kernels.tissue.rooms import STAYS, Strides, cross, enter
+from rtegrad._kernels.tissue.rooms import LEFT, Strides, enter, index_in, meet, step_over
 from rtegrad._kernels.tissue.scene import Scene
 from rtegrad._kernels.world import Particles
 from rtegrad._model.arrays import Array
@@ -44,16 +43,19 @@ class Batch(NamedTuple):
 
 
 @inlined
-def _is_due(guide: steering.Guide, bank: Bank, first: int) -> Lanes:
+def _is_due(scene: Scene, guide: steering.Guide, bank: Bank, first: int) -> Lanes:
     reals = bank.reals
     is_due = get(reals, rows.LENGTH, first) >= get(reals, rows.UNTIL, first)
     if len(guide.patches):
         return is_due | steering.outside_window(guide, bank, first)
-    return is_due | (get(reals, rows.ABSORBED, first) > get(reals, rows.DEEPEST, first))
+    usual = get(reals, rows.LENGTH, first) * scene.usual_fading
+    return is_due | (get(reals, rows.ABSORBED, first) - usual > get(reals, rows.DEEPEST, first))
 
 
 @inlined
-def _flag(guide: steering.Guide, bank: Bank, low: int, live: int, at_walls: bool) -> int:
+def _flag(
+    scene: Scene, guide: steering.Guide, bank: Bank, low: int, live: int, at_walls: bool
+) -> int:
     """List the paths that are at walls, or else those that are due. Returns their number."""
     count = 0
     for group in range(low, live, 64):
@@ -62,11 +64,11 @@ def _flag(guide: steering.Guide, bank: Bank, low: int, live: int, at_walls: bool
             if at_walls:
                 flags = get(bank.reals, rows.ENDING, first) > flight.INSIDE
             else:
-                flags = _is_due(guide, bank, first)
+                flags = _is_due(scene, guide, bank, first)
             bits |= lane_bits(flags) << first - group
         bits &= (2 << size - 1) - 1
         while bits:
-            bank.flagged[count] = group + np.int64(trailing_zeros(bits))
+            bank.lists[0, count] = group + np.int64(trailing_zeros(bits))
             bits, count = bits & bits - 1, count + 1
     return count
 
@@ -79,48 +81,73 @@ def _record(batch: Batch, bank: Bank, path: np.uint64, progress: Array) -> None:
 
 
 @inlined
-def _attend(
+def _cross_walls(scene: Scene, batch: Batch, bank: Bank, count: int) -> None:
+    """Take the listed paths into their next cells, or turn them back.
+
+    Where a store goes never waits for a slow result here, as later loads may wait for that.
+    """
+    at_walls, meeting, marked = bank.lists[0], bank.lists[1], bank.lists[2]
+    for number in range(np.uint64(count)):
+        path = at_walls[number]
+        beyond = index_in(scene, bank.words[rows.NEXT_CELL, path])
+        marked[number] = beyond != bank.reals[rows.INDEX, path]
+    meetings = entries = np.uint64(0)
+    for number in range(np.uint64(count)):
+        meeting[meetings] = at_walls[entries] = at_walls[number]
+        meetings, entries = meetings + marked[number], entries + np.uint64(1) - marked[number]
+    for number in range(meetings):
+        marked[number] = meet(scene, bank, meeting[number])
+    for number in range(meetings):
+        at_walls[entries] = meeting[number]
+        entries += marked[number]
+    for number in range(entries):
+        enter(scene, batch.strides, bank, at_walls[number])
+
+
+@inlined
+def _goes_on(
     scene: Scene, guide: steering.Guide, batch: Batch, bank: Bank, path: np.uint64, progress: Array
-) -> None:
-    """Deal with a path that has left, has reached its mark or its end, or has too little weight."""
-    reals, face, is_mark = bank.reals, STAYS, False
+) -> bool:
+    """Deal with a path that has left, has reached its mark or its end, or has the wrong weight."""
+    reals, face, is_mark = bank.reals, -1, False
     until = reals[rows.UNTIL, path]
-    if until == -math.inf:
+    _record(batch, bank, path, progress)
+    if until == LEFT:
         face = int(reals[rows.ENDING, path])
     elif reals[rows.LENGTH, path] >= until:
         reals[rows.UNTIL, path] = min(until + batch.mark_spacing, scene.end)
         is_mark = reals[rows.UNTIL, path] > until
     elif len(guide.patches):
-        progress[LIVE] = steering.apply_window(guide, bank, path, progress[LIVE])
-        return
+        copies = steering.apply_window(guide, bank, path, progress[LIVE])
+        progress[LIVE] += max(copies - 1, 0)
+        return copies > 0
     elif survives_roulette(scene, bank, path, batch.key):
-        return
+        return True
 
     if len(batch.ends.owners) and not is_mark:
         write_down(scene, bank, path, face, batch.ends, np.uint64(bank.words[rows.OWNER, path]))
-    elif len(batch.sightings.owners) and (is_mark or face != STAYS):
+    elif len(batch.sightings.owners) and (is_mark or face >= 0):
         write_down(scene, bank, path, face, batch.sightings, np.uint64(progress[SIGHTINGS]))
         progress[SIGHTINGS] += 1
-    if not is_mark:
-        progress[LIVE] = rows.remove(bank, path, progress[LIVE])
+    return is_mark
 
 
 @inlined
-def _refill(scene: Scene, batch: Batch, bank: Bank, progress: Array) -> None:
-    particles = batch.particles
-    while progress[LIVE] < ACTIVE and progress[STARTED] < len(particles.masses):
-        path, number = np.uint64(progress[LIVE]), np.uint64(progress[STARTED])
+def _replace(scene: Scene, batch: Batch, bank: Bank, path: np.uint64, progress: Array) -> None:
+    """Start the next particle in an ended path's column, or else fill that from the top."""
+    particles, marks, mass = batch.particles, batch.mark_spacing, batch.unit_mass
+    while progress[LIVE] <= ACTIVE and progress[STARTED] < len(particles.masses):
+        number = np.uint64(progress[STARTED])
         progress[STARTED] += 1
-        marks, mass = batch.mark_spacing, batch.unit_mass
         is_inside = start(scene, bank, path, particles, number, batch.key, marks, mass)
         if is_inside and particles.masses[number] != 0:
             if len(batch.absorbed):
                 bank.reals[rows.ABSORBED, path] = batch.absorbed[number]
             enter(scene, batch.strides, bank, path)
-            progress[LIVE] += 1
-            continue
+            return
         if len(batch.ends.owners):
             write_down(scene, bank, path, 2 * scene.dimension, batch.ends, number)
+    progress[LIVE] = rows.remove(bank, path, progress[LIVE])
 
 
 @kernel
@@ -136,14 +163,20 @@ def walk(
     align_stack()
     is_steered, last_piece = len(guide.patches) > 0, progress[PIECES] + _PIECES_A_CALL
     sigma_row, leaping_sigma = rows.RATE if is_steered else rows.SIGMA, batch.strides.leaping_sigma
-    while progress[PIECES] < last_piece:
+    ended, count = bank.lists[1], 0
+    if progress[STARTED] == 0:
+        progress[LIVE] = count = ACTIVE
+        for number in range(ACTIVE):
+            ended[number] = ACTIVE - 1 - number
+    while True:
+        for number in range(count):
+            _replace(scene, batch, bank, ended[number], progress)
+        live = progress[LIVE]
+        if live == 0 or progress[PIECES] >= last_piece:
+            return
         if 0 < len(batch.sightings.owners) < progress[SIGHTINGS] + ROOM:
             return
         if 0 < len(batch.trail) < progress[RECORDS] + ROOM:
-            return
-        _refill(scene, batch, bank, progress)
-        live = progress[LIVE]
-        if live == 0:
             return
         low, high = max(live - ACTIVE, 0) // GROUP * GROUP, (live + WIDE - 1) // WIDE * WIDE
         progress[PIECES] += live - low
@@ -162,15 +195,14 @@ def walk(
         if len(batch.trail):
             trail.count_pieces(bank, low, high, sigma_row)
         flight.move(scene, bank, low, high)
-        collide(scene, bank, low, high, is_steered)
-
-        for number in range(_flag(guide, bank, low, live, True)):
-            path = bank.flagged[number]
-            _record(batch, bank, path, progress)
-            face = cross(scene, batch.strides, bank, path)
-            if face != STAYS:
-                bank.reals[rows.UNTIL, path], bank.reals[rows.ENDING, path] = -math.inf, face
+        count = _flag(scene, guide, bank, low, live, True)
+        for number in range(count):
+            _record(batch, bank, bank.lists[0, number], progress)
+            step_over(scene, bank, bank.lists[0, number])
+        collide(scene, bank, low, high, is_steered)  # meanwhile the next cells are fetched
+        _cross_walls(scene, batch, bank, count)
+        count = 0
         # From the top down, since the top fills the gaps.
-        for number in range(_flag(guide, bank, low, live, False) - 1, -1, -1):
-            _record(batch, bank, bank.flagged[number], progress)
-            _attend(scene, guide, batch, bank, bank.flagged[number], progress)
+        for number in range(_flag(scene, guide, bank, low, live, False) - 1, -1, -1):
+            ended[count] = path = bank.lists[0, number]
+            count += not _goes_on(scene, guide, batch, bank, path, progress)

@@ -86,7 +86,7 @@ class Walker:
             np.empty(2 * RECORDS_A_BATCH * self.keeps_trail, RECORD),
         )
         guide = self.guide or Guide(np.zeros(0, np.int32), scene.table[:0], 0.0)
-        tally, bank = self._tally(unit_mass), Bank.empty(scene.table.dtype, key)
+        tally, bank = self._tally(unit_mass), Bank.empty(scene.table.dtype, key, is_steered)
         progress = np.zeros(5, np.int64)
         progress[kernel.RECORDS] = 1
         while progress[kernel.LIVE] or progress[kernel.STARTED] < count:
