@@ -25,6 +25,8 @@ def pack(
                 for axis in range(3):
                     slope = old[first + 1 + axis] - (centroids[row, axis] + 1) * old[first]
                     new[first + 1 + axis] = slope * sharpness[row, axis] * scale
-            for pair in range(len(PAIRS)):
+            xx, xy, zx, yy, yz = old[16], old[17], old[18], old[21], old[22]
+            zz = old[0] - xx - yy if dimension == 3 else 0.0
+            for pair, moment in enumerate((xx, yy, zz, xy, yz, zx)):
                 trace = old[0] / dimension if pair < dimension else 0.0
-                new[SECOND_DEGREE + pair] = (old[SECOND_DEGREE + pair] - trace) * scale
+                new[SECOND_DEGREE + pair] = (moment - trace) * scale

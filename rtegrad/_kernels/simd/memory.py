@@ -178,25 +178,44 @@ def gather_rows(_: Any, table: Any, rows: Any, first: Any) -> Any:
 
 
 @intrinsic
-def add_rows(_: Any, array: Any, offsets: Any, first: Any, shift: Any, columns: Any) -> Any:
-    """Add lane n of four `columns` to the four float64 from offsets[first + n] + shift."""
+def add_products(
+    _: Any, array: Any, offsets: Any, first: Any, shift: Any, factors: Any, columns: Any
+) -> Any:
+    """For each lane n, add each of the `factors` times the four `columns` to the float64 array.
+
+    The products follow each other from offsets[first + n] + shift.
+    """
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind, long = ir.VectorType(ir.DoubleType(), 4), ir.IntType(64)
-        blocks = _transposed(builder, cgutils.unpack_tuple(builder, values[4]))
-        for lane in range(WIDE):
-            block, start = blocks[lane % 4], lane // 4 * 4
-            row = shuffled(builder, (block, block), range(start, start + 4))
-            row = row if row.type == kind else builder.fpext(row, kind)
-            place = _address(
-                context, builder, offsets, values[1], builder.add(values[2], long(lane))
-            )
-            offset = builder.add(builder.zext(builder.load(place), long), values[3])
-            address = _address(context, builder, array, values[0], offset)
-            _store(builder, address, builder.fadd(_loaded(builder, address, kind), row))
+
+        def quarter(vector: Any, start: int) -> Any:
+            part = shuffled(builder, (vector, vector), range(start, start + 4))
+            return part if part.type == kind else builder.fpext(part, kind)
+
+        blocks = _transposed(builder, cgutils.unpack_tuple(builder, values[5]))
+        for start in range(0, WIDE, 4):
+            own = [quarter(factor, start) for factor in cgutils.unpack_tuple(builder, values[4])]
+            for lane, block in enumerate(blocks):
+                place = builder.add(values[2], long(start + lane))
+                offset = builder.load(_address(context, builder, offsets, values[1], place))
+                offset, row = (
+                    builder.add(builder.zext(offset, long), values[3]),
+                    quarter(block, start),
+                )
+                for number, factor in enumerate(own):
+                    at = builder.add(offset, long(4 * number))
+                    address = _address(context, builder, array, values[0], at)
+                    spread = shuffled(builder, (factor, factor), [lane] * 4)
+                    total = _loaded(builder, address, kind)
+                    _store(
+                        builder,
+                        address,
+                        call(builder, "llvm.fmuladd.v4f64", kind, spread, row, total),
+                    )
         return context.get_dummy_value()
 
-    return types.none(array, offsets, types.int64, types.int64, columns), lower
+    return types.none(array, offsets, types.int64, types.int64, factors, columns), lower
 
 
 @intrinsic

@@ -36,24 +36,25 @@ SIGMA, ABSORPTION, INDEX, ANISOTROPY = 18, 19, 20, 21
 LONGEST = 22  # that a piece may be; 0 in a free column
 AGE = 23  # the sum of 1 - g over the collisions so far, if the path is steered
 YOUTH = 24  # the age from which it may take the shortcut
-SCORE, STAY = 25, 26  # what the trail does not hold yet
-_STATE_REALS = 27
+IMPORTANCE = 25  # its logarithm
+SCORE, STAY = 26, 27  # what the trail does not hold yet
+_STATE_REALS = 28
 # The rows that the steps of a sweep hand on.
-PIECE, ENDING, TO_PLANE = 27, 28, 29
-DEFLECTION = 30
-IMPORTANCE = 33  # its logarithm
+PIECE, ENDING, TO_PLANE = 28, 29, 30
+DEFLECTION = 31
 RATE, FIXED_COSINE = 34, 35  # of a steered path's collisions; the cosine is 1 without the shortcut
-AMOUNT, WAY, WEIGHT, POINT = 36, 37, 38, 39  # of a tally
-_REALS = 42
+AMOUNT, WAY, WEIGHT = 36, 37, 38  # of a tally
+_REALS = 39
 
 # The rows of 32-bit words, likewise.
 STREAM = 0  # four rows
 OWNER = 4  # the number of the particle that it began as
 RECORD = 5  # its latest in the trail
 CELL, MATERIAL = 6, 7  # where it entered its room
-_STATE_WORDS = 8
-FOR_DEPTH, FOR_SIDE = 8, 9  # random bits
-PLACE, PATCH, OFFSET = 10, 11, 12  # of a tally
+MOMENTS_ROW = 8  # of its cell's patch, if it is steered
+_STATE_WORDS = 9
+FOR_DEPTH, FOR_SIDE = 9, 10  # random bits
+PLACE, OFFSET = 11, 12  # of a tally
 DITHER = 13  # where along a piece to tally it; it belongs to the column, and not to a path
 NEXT_CELL = 14
 _WORDS = 15
@@ -62,7 +63,7 @@ _WORDS = 15
 class Bank(NamedTuple):
     reals: Array
     words: Array
-    lists: Array  # three, of the columns that need more than a flight
+    lists: Array  # four, of the columns that need more than a flight
 
     @classmethod
     def empty(cls, real: Any, key: np.uint64, may_split: bool) -> "Bank":
@@ -72,7 +73,7 @@ class Bank(NamedTuple):
         reals[:, used], words[:, used] = 1, 0
         reals[LONGEST, used] = 0
         words[DITHER, used] = np.random.default_rng(key).integers(2**32, size=len(words[0, used]))
-        return cls(reals, words, np.zeros((3, ACTIVE + GROUP), np.uint64))
+        return cls(reals, words, np.zeros((4, ACTIVE + GROUP), np.uint64))
 
 
 @inlined

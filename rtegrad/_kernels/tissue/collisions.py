@@ -45,6 +45,8 @@ def collide(scene: Scene, bank: Bank, low: int, high: int, is_steered: bool) -> 
         if is_steered:
             fixed = get(reals, rows.FIXED_COSINE, first)
             along = where(fixed < 1, fixed, along)
+            turn = where(get(reals, rows.DEPTH, first) == 0, 1 - g, 0)
+            put(reals, rows.AGE, first, get(reals, rows.AGE, first) + turn)
         across = sqrt(larger(1 - along * along, 0))
         put_vector(reals, rows.DEFLECTION, first, (along, across * cos, across * sin))
 

@@ -84,7 +84,7 @@ def start(
     rows.seed(bank, path, own)
     delay = particles.delays[number] / scene.unit if len(particles.delays) else 0.0
     reals[rows.DEPTH, path], reals[rows.LENGTH, path] = exponential(uniform(own)), delay
-    reals[rows.ABSORBED, path], reals[rows.AGE, path], reals[rows.YOUTH, path] = 0, 0, math.inf
+    reals[rows.ABSORBED, path], reals[rows.AGE, path] = 0, 0
     reals[rows.SCORE, path], reals[rows.STAY, path] = 0, 0
     reals[rows.MASS, path] = particles.masses[number] / unit_mass
     reals[rows.UNTIL, path] = min(delay + uniform(draw(own, _MARK_DRAW)) * mark_spacing, scene.end)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined
-from rtegrad._kernels.simd.lanes import next_number
+from rtegrad._kernels.simd.lanes import floor, next_number
 from rtegrad._kernels.simd.memory import prefetch
 from rtegrad._kernels.tissue import bank as rows
 from rtegrad._kernels.tissue.bank import Bank
@@ -44,8 +44,13 @@ def cell_at(scene: Scene, bank: Bank, path: np.uint64) -> np.uint64:
 
 
 @inlined
+def material_in(scene: Scene, cell: np.uint64) -> np.uint64:
+    return np.uint64(scene.words[cell]) >> np.uint64(CLEARANCE_BITS)
+
+
+@inlined
 def index_in(scene: Scene, cell: np.uint64) -> float:
-    return scene.table[np.uint64(scene.words[cell]) >> np.uint64(CLEARANCE_BITS), INDEX]
+    return scene.table[material_in(scene, cell), INDEX]
 
 
 @inlined
@@ -68,6 +73,16 @@ def enter(scene: Scene, strides: Strides, bank: Bank, path: np.uint64) -> None:
     if len(scene.hosts) and scene.hosts[material] >= 0:
         cell = np.uint64(scene.hosts[material])
     bank.words[rows.MATERIAL, path], bank.words[rows.CELL, path] = material, cell
+
+
+@inlined
+def slide(bank: Bank, path: np.uint64) -> None:
+    """As `enter`, for a room of one cell that gives way to another of the same material."""
+    reals, axis = bank.reals, np.uint64(np.int64(bank.reals[rows.ENDING, path]))
+    low = floor(reals[np.uint64(rows.POSITION) + axis, path])
+    reals[np.uint64(rows.LOW) + axis, path] = low
+    reals[np.uint64(rows.LAST) + axis, path] = next_number(low + np.float32(1), -1)
+    bank.words[rows.CELL, path] = bank.words[rows.NEXT_CELL, path]
 
 
 @inlined

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined
-from rtegrad._kernels.simd.lanes import Lanes, to_word, where
-from rtegrad._kernels.simd.memory import WIDE, gather_rows
+from rtegrad._kernels.simd.lanes import Lanes, where
+from rtegrad._kernels.simd.memory import WIDE
 from rtegrad._kernels.simd.streams import draw, exponential, uniform
 from rtegrad._kernels.tissue import bank as rows
 from rtegrad._kernels.tissue.bank import CAPACITY, GROUP, Bank, get, put
@@ -30,7 +30,7 @@ _LOGARITHMS = np.log(np.maximum(np.arange(_MOST_COPIES + 1), 1))
 class Guide(NamedTuple):
     patches: Array  # of each cell; empty if paths are not steered
     # For each patch: the logarithm of its importance, the age from which a path may take the
-    # shortcut there, its row of the moments, and an unused entry.
+    # shortcut there, and its row of the moments.
     table: Array
     growth: float  # importance rises as exp(growth * optical length), for the sake of late gates
 
@@ -50,19 +50,12 @@ def choose_rates(scene: Scene, bank: Bank, low: int, high: int) -> None:
 
 
 @inlined
-def look_up(guide: Guide, bank: Bank, low: int, high: int) -> None:
-    """Read the guide where each piece is tallied, and count the collisions in the ages."""
-    reals, words = bank.reals, bank.words
-    for path in range(np.uint64(low), np.uint64(high)):
-        words[rows.PATCH, path] = guide.patches[words[rows.PLACE, path]]
-    for first in range(low, high, WIDE):
-        importance, youth, row, _ = gather_rows(guide.table, words, rows.PATCH * CAPACITY + first)
-        put(reals, rows.IMPORTANCE, first, importance)
-        put(reals, rows.YOUTH, first, youth)
-        put(words, rows.PATCH, first, to_word(row))
-        turn = 1 - get(reals, rows.ANISOTROPY, first)
-        age = get(reals, rows.AGE, first) + where(get(reals, rows.DEPTH, first) == 0, turn, 0)
-        put(reals, rows.AGE, first, age)
+def look_up(guide: Guide, bank: Bank, path: np.uint64) -> None:
+    """Read the guide for the cell that a path has entered."""
+    patch = np.uint64(guide.patches[bank.words[rows.CELL, path]])
+    bank.reals[rows.IMPORTANCE, path] = guide.table[patch, 0]
+    bank.reals[rows.YOUTH, path] = guide.table[patch, 1]
+    bank.words[rows.MOMENTS_ROW, path] = np.int64(guide.table[patch, 2])
 
 
 @inlined

@@ -4,7 +4,8 @@ A piece within one cell is tallied exactly. One that leaps is tallied at random 
 which has no bias. The totals are float64 in any precision.
 
 Their columns are the real and imaginary parts at each frequency, or nodes in time. The moments are
-1, vx, vy and vz, each also times x, y and z, and then the six of degree 2.
+1, vx, vy and vz, each also times x, y and z, and then vx and vy, each times vx, vy, vz and vz
+again. Paths do not leap while they tally moments.
 """
 
 import math
@@ -14,16 +15,16 @@ import numpy as np
 
 from rtegrad._kernels.compiling import inlined
 from rtegrad._kernels.simd.lanes import Lanes, floor, lane_bits, like, to_real, to_word, where
-from rtegrad._kernels.simd.memory import WIDE, add_rows, prefetch
+from rtegrad._kernels.simd.memory import WIDE, add_products, prefetch
 from rtegrad._kernels.simd.single import on_circle, transmittance
 from rtegrad._kernels.tissue import bank as rows
-from rtegrad._kernels.tissue.bank import CAPACITY, Bank, get, get_vector, put, put_vector
+from rtegrad._kernels.tissue.bank import CAPACITY, Bank, get, get_vector, put
 from rtegrad._kernels.tissue.flight import along
 from rtegrad._kernels.tissue.scene import Scene
 from rtegrad._kernels.world import larger, smaller
 from rtegrad._model.arrays import Array
 
-MOMENTS = 24  # two of which only fill lanes
+MOMENTS = 24
 _GOLDEN = 0x9E3779B9  # of a turn; its multiples are spread evenly
 MOST_CHANGE = 0.5  # of the weight's complex logarithm in a piece, for which the series gives 4e-11
 _SINHC = (1 / 322560, 1 / 1920, 1 / 24)  # of sinh(z / 2) / (z / 2) in z^2, after the leading 1
@@ -47,7 +48,7 @@ def _exact_length(tally: Tally, bank: Bank, first: int, leaping_sigma: float) ->
 
 
 @inlined
-def choose_points(
+def _choose_points(
     scene: Scene, tally: Tally, bank: Bank, low: int, high: int, point: int, leaping_sigma: float
 ) -> None:
     """Find a point in one of the equal parts of each piece, and its cell."""
@@ -65,8 +66,6 @@ def choose_points(
         column = to_word((floor(x) - 1) * scene.cells[1] + (floor(y) - 1))
         put(words, rows.PLACE, first, column * scene.cells[2] + (to_word(z) - 1))
         put(reals, rows.WAY, first, way)
-        if tally.is_moments:
-            put_vector(reals, rows.POINT, first, (x, y, z))
 
 
 @inlined
@@ -77,6 +76,8 @@ def _find_amounts(tally: Tally, bank: Bank, low: int, high: int, leaping_sigma: 
             for lane in range(WIDE):
                 prefetch(tally.totals, np.uint64(bank.words[rows.PLACE, np.uint64(first + lane)]))
         absorption = get(reals, rows.ABSORPTION, first)
+        if tally.is_moments:
+            put(reals, rows.WAY, first, get(reals, rows.PIECE, first) * 0.5)
         absorbed = get(reals, rows.ABSORBED, first) + absorption * get(reals, rows.WAY, first)
         amount = get(reals, rows.MASS, first) * get(reals, rows.PIECE, first) * (1 / tally.points)
         is_exact = get(reals, rows.SIGMA, first) < leaping_sigma
@@ -127,39 +128,43 @@ def _weigh(tally: Tally, bank: Bank, low: int, high: int, term: int, leaping_sig
             amount *= imaginary if term % 2 else real
         put(reals, rows.WEIGHT, first, amount)
         if tally.is_moments:
-            offsets = (get(words, rows.PATCH, first) * tally.columns + to_word(column)) * MOMENTS
+            offsets = (
+                get(words, rows.MOMENTS_ROW, first) * tally.columns + to_word(column)
+            ) * MOMENTS
             put(words, rows.OFFSET, first, offsets)
 
 
 @inlined
-def _add_moments(tally: Tally, bank: Bank, low: int, high: int) -> None:
+def _add_moments(scene: Scene, tally: Tally, bank: Bank, low: int, high: int) -> None:
     reals, totals, words = bank.reals, tally.totals, bank.words
     for first in range(low, high, WIDE):
-        x, y, z = get_vector(reals, rows.POINT, first)
-        vx, vy, vz = get_vector(reals, rows.DIRECTION, first)
+        (x, y, z), way = get_vector(reals, rows.POSITION, first), get(reals, rows.WAY, first)
+        (vx, vy, vz), scale = get_vector(reals, rows.DIRECTION, first), scene.cells_per_length
+        x, y, z = x + vx * scale[0] * way, y + vy * scale[1] * way, z + vz * scale[2] * way
         w, at = get(reals, rows.WEIGHT, first), rows.OFFSET * CAPACITY + first
         a, b, c = w * vx, w * vy, w * vz
-        add_rows(totals, words, at, 0, (w, w * x, w * y, w * z))
-        add_rows(totals, words, at, 4, (a, a * x, a * y, a * z))
-        add_rows(totals, words, at, 8, (b, b * x, b * y, b * z))
-        add_rows(totals, words, at, 12, (c, c * x, c * y, c * z))
-        add_rows(totals, words, at, 16, (a * vx, b * vy, c * vz, a * vy))
-        add_rows(totals, words, at, 20, (b * vz, c * vx, w, w))
+        add_products(totals, words, at, 0, (w, a, b, c), (like(x, 1), x, y, z))
+        add_products(totals, words, at, 16, (a, b), (vx, vy, vz, vz))
 
 
 @inlined
-def add_points(tally: Tally, bank: Bank, low: int, high: int, leaping_sigma: float) -> None:
+def add_pieces(
+    scene: Scene, tally: Tally, bank: Bank, low: int, high: int, leaping_sigma: float
+) -> None:
     reals, words, columns = bank.reals, bank.words, np.uint64(tally.columns)
-    _find_amounts(tally, bank, low, high, leaping_sigma)
-    if tally.columns == 1 and not tally.is_moments:
-        for path in range(np.uint64(low), np.uint64(high)):
-            tally.totals[words[rows.PLACE, path]] += reals[rows.AMOUNT, path] * tally.scale
-        return
-    for term in range(2 if tally.node_rate else tally.columns):
-        _weigh(tally, bank, low, high, term, leaping_sigma)
-        if tally.is_moments:
-            _add_moments(tally, bank, low, high)
+    for point in range(tally.points):
+        if not tally.is_moments:
+            _choose_points(scene, tally, bank, low, high, point, leaping_sigma)
+        _find_amounts(tally, bank, low, high, leaping_sigma)
+        if tally.columns == 1 and not tally.is_moments:
+            for path in range(np.uint64(low), np.uint64(high)):
+                tally.totals[words[rows.PLACE, path]] += reals[rows.AMOUNT, path] * tally.scale
             continue
-        for path in range(np.uint64(low), np.uint64(high)):
-            at = words[rows.PLACE, path] * columns + np.uint64(term)
-            tally.totals[at] += reals[rows.WEIGHT, path] * tally.scale
+        for term in range(2 if tally.node_rate else tally.columns):
+            _weigh(tally, bank, low, high, term, leaping_sigma)
+            if tally.is_moments:
+                _add_moments(scene, tally, bank, low, high)
+                continue
+            for path in range(np.uint64(low), np.uint64(high)):
+                at = words[rows.PLACE, path] * columns + np.uint64(term)
+                tally.totals[at] += reals[rows.WEIGHT, path] * tally.scale

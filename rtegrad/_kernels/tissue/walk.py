@@ -5,6 +5,7 @@ and ends) is flagged, and dealt with path by path after the sweep. What to tally
 are decided as it runs, so it is compiled once for each precision.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from rtegrad._kernels.tissue import flight, steering, tally, trail
 from rtegrad._kernels.tissue.bank import ACTIVE, GROUP, Bank, get
 from rtegrad._kernels.tissue.collisions import collide
 from rtegrad._kernels.tissue.ends import Stops, start, survives_roulette, write_down
-from rtegrad._kernels.tissue.rooms import LEFT, Strides, enter, index_in, meet, step_over
+from rtegrad._kernels.tissue.rooms import LEFT, Strides, enter, index_in, material_in, meet, slide, step_over
 from rtegrad._kernels.tissue.scene import Scene
 from rtegrad._kernels.world import Particles
 from rtegrad._model.arrays import Array
@@ -81,27 +82,45 @@ def _record(batch: Batch, bank: Bank, path: np.uint64, progress: Array) -> None:
 
 
 @inlined
-def _cross_walls(scene: Scene, batch: Batch, bank: Bank, count: int) -> None:
+def _set_apart(listed: Array, count: np.uint64, marked: Array, apart: Array) -> tuple[np.uint64, np.uint64]:
+    """Move the marked entries to another list. Returns how many that has, and how many stay."""
+    moved = kept = np.uint64(0)
+    for number in range(count):
+        apart[moved] = listed[kept] = listed[number]
+        moved, kept = moved + marked[number], kept + np.uint64(1) - marked[number]
+    return moved, kept
+
+
+@inlined
+def _cross_walls(scene: Scene, guide: steering.Guide, batch: Batch, bank: Bank, count: int) -> None:
     """Take the listed paths into their next cells, or turn them back.
 
     Where a store goes never waits for a slow result here, as later loads may wait for that.
     """
-    at_walls, meeting, marked = bank.lists[0], bank.lists[1], bank.lists[2]
-    for number in range(np.uint64(count)):
-        path = at_walls[number]
-        beyond = index_in(scene, bank.words[rows.NEXT_CELL, path])
-        marked[number] = beyond != bank.reals[rows.INDEX, path]
-    meetings = entries = np.uint64(0)
-    for number in range(np.uint64(count)):
-        meeting[meetings] = at_walls[entries] = at_walls[number]
-        meetings, entries = meetings + marked[number], entries + np.uint64(1) - marked[number]
+    listed, marked, sliding, meeting = bank.lists[0], bank.lists[1], bank.lists[2], bank.lists[3]
+    slides, entries, is_steered = np.uint64(0), np.uint64(count), len(guide.patches) > 0
+    if batch.strides.leaping_sigma == math.inf:
+        for number in range(entries):
+            material = material_in(scene, bank.words[rows.NEXT_CELL, listed[number]])
+            marked[number] = material == bank.words[rows.MATERIAL, listed[number]]
+        slides, entries = _set_apart(listed, entries, marked, sliding)
+        for number in range(slides):
+            slide(bank, sliding[number])
+            if is_steered:
+                steering.look_up(guide, bank, sliding[number])
+    for number in range(entries):
+        beyond = index_in(scene, bank.words[rows.NEXT_CELL, listed[number]])
+        marked[number] = beyond != bank.reals[rows.INDEX, listed[number]]
+    meetings, entries = _set_apart(listed, entries, marked, meeting)
     for number in range(meetings):
         marked[number] = meet(scene, bank, meeting[number])
     for number in range(meetings):
-        at_walls[entries] = meeting[number]
+        listed[entries] = meeting[number]
         entries += marked[number]
     for number in range(entries):
-        enter(scene, batch.strides, bank, at_walls[number])
+        enter(scene, batch.strides, bank, listed[number])
+        if is_steered:
+            steering.look_up(guide, bank, listed[number])
 
 
 @inlined
@@ -133,7 +152,9 @@ def _goes_on(
 
 
 @inlined
-def _replace(scene: Scene, batch: Batch, bank: Bank, path: np.uint64, progress: Array) -> None:
+def _replace(
+    scene: Scene, guide: steering.Guide, batch: Batch, bank: Bank, path: np.uint64, progress: Array
+) -> None:
     """Start the next particle in an ended path's column, or else fill that from the top."""
     particles, marks, mass = batch.particles, batch.mark_spacing, batch.unit_mass
     while progress[LIVE] <= ACTIVE and progress[STARTED] < len(particles.masses):
@@ -144,6 +165,8 @@ def _replace(scene: Scene, batch: Batch, bank: Bank, path: np.uint64, progress: 
             if len(batch.absorbed):
                 bank.reals[rows.ABSORBED, path] = batch.absorbed[number]
             enter(scene, batch.strides, bank, path)
+            if len(guide.patches):
+                steering.look_up(guide, bank, path)
             return
         if len(batch.ends.owners):
             write_down(scene, bank, path, 2 * scene.dimension, batch.ends, number)
@@ -170,7 +193,7 @@ def walk(
             ended[number] = ACTIVE - 1 - number
     while True:
         for number in range(count):
-            _replace(scene, batch, bank, ended[number], progress)
+            _replace(scene, guide, batch, bank, ended[number], progress)
         live = progress[LIVE]
         if live == 0 or progress[PIECES] >= last_piece:
             return
@@ -186,12 +209,7 @@ def walk(
         if is_steered:
             steering.choose_rates(scene, bank, low, high)
         flight.measure(scene, bank, low, high, sigma_row)
-        for point in range(totals.points):
-            tally.choose_points(scene, totals, bank, low, high, point, leaping_sigma)
-            if is_steered:
-                steering.look_up(guide, bank, low, high)
-            if len(totals.totals):
-                tally.add_points(totals, bank, low, high, leaping_sigma)
+        tally.add_pieces(scene, totals, bank, low, high, leaping_sigma)
         if len(batch.trail):
             trail.count_pieces(bank, low, high, sigma_row)
         flight.move(scene, bank, low, high)
@@ -200,7 +218,7 @@ def walk(
             _record(batch, bank, bank.lists[0, number], progress)
             step_over(scene, bank, bank.lists[0, number])
         collide(scene, bank, low, high, is_steered)  # meanwhile the next cells are fetched
-        _cross_walls(scene, batch, bank, count)
+        _cross_walls(scene, guide, batch, bank, count)
         count = 0
         # From the top down, since the top fills the gaps.
         for number in range(_flag(scene, guide, bank, low, live, False) - 1, -1, -1):

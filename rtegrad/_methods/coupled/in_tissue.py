@@ -4,7 +4,6 @@ A path's payoff is at its end, or is sampled at marks that are spread evenly alo
 collision and length before a payoff then scores it, except in thin cells, which have ghosts.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -41,7 +40,10 @@ class InTissue(Estimator):
         self.tallies_fluence = problem.wants_fluence or self.pays_along_paths
         mean, typical, cell = problem.medium.mean, problem.typical_length, self.grid.spacing.min()
         clock = Clock(max(2 * len(problem.frequencies), 1), problem.wavenumbers)
-        self.walker = Walker(scene_of(problem), clock=clock, points=_points(mean.sigma * cell))
+        scene = scene_of(problem)
+        self.walker = Walker(
+            scene, clock=clock, points=_points(mean.sigma * cell) if scene.is_thick else 1
+        )
         marks = float(np.clip(typical * (mean.sigma + 1 / cell) / _PIECES_A_MARK, *_MARKS_A_PATH))
         self.mark_spacing = self.ghosts.mark_spacing
         self.trail_batch = RECORDS_A_BATCH / (1 + self.grid.dimension / 2 * typical / cell)
@@ -146,5 +148,8 @@ class InTissue(Estimator):
 
 
 def _points(cell_depth: float) -> int:
-    """At how many points to tally a piece, for the least noise in a given time."""
-    return 2 if cell_depth < math.e else 1
+    """At how many points to tally a piece, for the least noise in a given time.
+
+    The steps were measured on cube60b, skin and colin27; a point more or less changes 15% at most.
+    """
+    return 3 if cell_depth < 1.5 else 2 if cell_depth < 4 else 1

@@ -108,15 +108,10 @@ class Walker:
 
     def _strides(self) -> Strides:
         scene, tallies = self.scene, len(self.totals) > 0
-        # A trail is by cells. Where a medium is not thick, exact tallies have far less noise.
-        if self.keeps_trail or ((tallies or self.guide) and not scene.is_thick):
+        leaping_sigma = tallies * _LEAPING_DEPTH / max(scene.sides[: scene.dimension])
+        # Trails and guides are by cells. In a thin medium, exact tallies have far less noise.
+        if self.keeps_trail or self.guide or (tallies and not scene.is_thick):
             leaping_sigma = math.inf
-        else:
-            leaping_sigma = (
-                _LEAPING_DEPTH / max(scene.sides[: scene.dimension])
-                if tallies or self.guide
-                else 0.0
-            )
         turning = float(self.clock.wavenumbers.max(initial=0)) / MOST_CHANGE
         optical_rate = max(turning, self.clock.piece_rate) * scene.unit
         return Strides(leaping_sigma, tallies / MOST_CHANGE, tallies * optical_rate)
@@ -129,7 +124,7 @@ class Walker:
             clock.columns,
             clock.wavenumbers * unit,
             clock.node_rate * unit,
-            1 if is_steered else self.points * (len(self.totals) > 0),
+            self.points * (len(self.totals) > 0),
             unit_mass * unit,
         )
 

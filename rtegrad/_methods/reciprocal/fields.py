@@ -110,7 +110,7 @@ def unscattered_exits(scene: Scene, particles: Particles, key: np.uint64) -> tup
 
 
 def _guide(stage: Stage, optode: Optode) -> Guide:
-    table = np.zeros((len(stage.patches), 4), stage.scene.table.dtype)
+    table = np.zeros((len(stage.patches), 3), stage.scene.table.dtype)
     table[:, 0] = np.log(optode.importance)[stage.homes]
     table[:, 1], table[:, 2] = stage.youths[stage.homes], len(optode.kept)
     table[optode.kept, 2] = np.arange(len(optode.kept))
