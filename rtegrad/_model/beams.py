@@ -83,6 +83,8 @@ def enter(beam: BeamSource, surface: Surface, points: Array, directions: Array) 
     """Take each ray that is not in the body to its surface, and refract it by the smooth normal."""
     if (smooth := smooth_body_of(surface)) is not None:
         return _enter_smooth(beam, surface, smooth, points, directions)
+    if (rays := _enter_even_face(beam, surface, points, directions)) is not None:
+        return rays
     medium, count, outline = surface.medium, points.shape[1], outline_of(surface)
     external = np.full(count, beam.entry != "inside")
     if beam.entry == "inside":  # only the edge of its spot may not be
@@ -93,7 +95,7 @@ def enter(beam: BeamSource, surface: Surface, points: Array, directions: Array) 
     hits = np.isfinite(flown) | ~external
     flown = np.where(hits & external, flown, 0)
     points, directions = _flown_on(surface, points, directions, flown)
-    crosses, rays = external & hits & (axes >= 0), np.arange(count)
+    crosses, each = external & hits & (axes >= 0), np.arange(count)
     normals, depths = outline.planes(points, directions, np.where(crosses, axes, -1))
     if depths.any():
         further = _way_past_corners(outline.surface, points, directions, normals, depths)
@@ -102,7 +104,7 @@ def enter(beam: BeamSource, surface: Surface, points: Array, directions: Array) 
         directions, flown = onward, flown + further
     reflected, refracted = refract(surface, points, directions, normals)
     # A ray goes on through the face that it met, even one that the smooth normal leans away from.
-    refracted[axes, rays] = np.copysign(refracted[axes, rays], directions[axes, rays])
+    refracted[axes, each] = np.copysign(refracted[axes, each], directions[axes, each])
     reflected = reflected * crosses
     directions = np.where(crosses & (reflected < 1), refracted, directions)
     delays = flown * medium.outside_index * (beam.entry == "outside")
@@ -122,6 +124,35 @@ def refract(
     reflected, cosines = fresnel(ratio, np.abs(slants))
     along = ratio * (directions - slants * normals)
     return reflected, along + np.copysign(cosines, slants) * normals
+
+
+def _enter_even_face(
+    beam: BeamSource, surface: Surface, points: Array, directions: Array
+) -> Rays | None:
+    """Quickly, for parallel rays that all start within one face of the box; or else None."""
+    grid, medium, count = surface.grid, surface.medium, points.shape[1]
+    least, most, direction = points.min(axis=1), points.max(axis=1), directions[:, 0]
+    low, high = np.transpose(grid.bounds)
+    on_face = (least == most) & (least == np.where(direction > 0, low, high)) & (direction != 0)
+    if beam.divergence or beam.entry == "inside" or np.count_nonzero(on_face) != 1:
+        return None
+    axis = int(on_face.argmax())
+    side, is_within = int(direction[axis] < 0), on_face | ((low < least) & (most < high))
+    layers = [
+        np.take(one, -side, axis)
+        for one in (medium.body, medium.index)
+        if isinstance(one, np.ndarray)
+    ]
+    if 2 * axis + side not in grid.open_faces or not is_within.all() or np.ptp(directions, 1).any():
+        return None
+    if not all(layer.flat[0] and (layer == layer.flat[0]).all() for layer in layers):
+        return None
+    normal = on_face[:, None] * np.sign(direction[:, None])
+    reflected, refracted = refract(surface, points[:, :1], directions[:, :1], normal)
+    if reflected[0] == 1:
+        return None
+    reflected = np.repeat(reflected, count)
+    return Rays(points, np.repeat(refracted, count, 1), np.zeros(count), 1 - reflected, reflected)
 
 
 def _enter_smooth(

@@ -184,12 +184,12 @@ def whole_to_index(whole: Lanes) -> Lanes:
 
 @intrinsic
 def next_number(_: Any, positive: Any, steps: Any) -> Any:
-    """The real of the same precision that is so many steps above a plain one."""
+    """The real of the same precision that is so many steps above a positive one."""
+    integer = _like(positive, _OF_SAME_SIZE[_dtype(positive)])
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        integer = _OF_SAME_SIZE[positive]
         bits = builder.bitcast(values[0], context.get_value_type(integer))
-        bits = builder.add(bits, context.cast(builder, values[1], types.int64, integer))
+        bits = builder.add(bits, _converted(context, builder, values[1], types.int64, integer))
         return builder.bitcast(bits, values[0].type)
 
     return positive(positive, types.int64), lower

@@ -8,12 +8,12 @@ the processor overlap its turns.
 import math
 
 from rtegrad._kernels.compiling import inlined
-from rtegrad._kernels.simd.lanes import Lanes, absolute, like, where
+from rtegrad._kernels.simd.lanes import Lanes, absolute, floor, like, next_number, to_word, where
 from rtegrad._kernels.simd.memory import WIDE, gather_rows
 from rtegrad._kernels.tissue import bank as rows
 from rtegrad._kernels.tissue.bank import CAPACITY, Bank, get, get_vector, put
 from rtegrad._kernels.tissue.scene import Scene
-from rtegrad._kernels.world import larger, smaller
+from rtegrad._kernels.world import Vector, larger, smaller
 
 INSIDE, AT_PLANE = -1, 3  # how a piece ends, if not at the wall across an axis
 _FAINTEST_DEPTH = 1e-30  # so that only a collision leaves a depth of 0
@@ -86,14 +86,55 @@ def along(scene: Scene, bank: Bank, axis: int, first: int, length: Lanes) -> Lan
 
 
 @inlined
+def cell_of(scene: Scene, position: Vector) -> Lanes:
+    """The flat number of the cell of each position in the box."""
+    x, y, z = position
+    column = to_word(floor(x) * scene.cells[1] + floor(y) - (scene.cells[1] + 1))
+    return column * scene.cells[2] + to_word(z) - 1
+
+
+@inlined
+def _moved(scene: Scene, bank: Bank, axis: int, first: int, piece: Lanes, ending: Lanes) -> Lanes:
+    """Move on one axis, and over the wall if the piece ends at that one. Returns the coordinate."""
+    reals, last = bank.reals, scene.cells[axis] + 1
+    below = next_number(get(reals, rows.LOW + axis, first), -1)
+    above = next_number(get(reals, rows.LAST + axis, first), 1)
+    beyond = where(get(reals, rows.DIRECTION + axis, first) < 0, below, above)
+    if scene.periodic[axis]:
+        beyond = where(
+            beyond < 1, next_number(like(piece, last), -1), where(beyond < last, beyond, 1)
+        )
+    coordinate = where(ending == axis, beyond, along(scene, bank, axis, first, piece))
+    put(reals, rows.POSITION + axis, first, coordinate)
+    return coordinate
+
+
+@inlined
 def move(scene: Scene, bank: Bank, low: int, high: int) -> None:
-    reals = bank.reals
+    """Take each path to its piece's end, and find its next cell, which may be the outside."""
+    reals, (nx, ny, nz) = bank.reals, scene.cells
     for first in range(low, high, WIDE):
-        piece = get(reals, rows.PIECE, first)
-        put(reals, rows.POSITION, first, along(scene, bank, 0, first, piece))
-        put(reals, rows.POSITION + 1, first, along(scene, bank, 1, first, piece))
-        put(reals, rows.POSITION + 2, first, along(scene, bank, 2, first, piece))
+        piece, ending = get(reals, rows.PIECE, first), get(reals, rows.ENDING, first)
+        x, y = (
+            _moved(scene, bank, 0, first, piece, ending),
+            _moved(scene, bank, 1, first, piece, ending),
+        )
+        z = _moved(scene, bank, 2, first, piece, ending)
+        inside = (smaller(smaller(x, y), z) >= 1) & (x < nx + 1) & (y < ny + 1) & (z < nz + 1)
+        cell = where(inside & (ending < AT_PLANE), cell_of(scene, (x, y, z)), len(scene.words) - 1)
+        put(bank.words, rows.NEXT_CELL, first, cell)
         absorbed = get(reals, rows.ABSORBED, first) + piece * get(reals, rows.ABSORPTION, first)
         put(reals, rows.ABSORBED, first, absorbed)
         length = get(reals, rows.LENGTH, first) + piece * get(reals, rows.INDEX, first)
         put(reals, rows.LENGTH, first, length)
+
+
+@inlined
+def keep_to_cells(bank: Bank, low: int, high: int) -> None:
+    """Make each path's room the cell that it is in."""
+    for first in range(low, high, WIDE):
+        is_free = get(bank.reals, rows.LONGEST, first) == 0  # its position may be anywhere
+        for axis in range(3):
+            face = where(is_free, 1, floor(get(bank.reals, rows.POSITION + axis, first)))
+            put(bank.reals, rows.LOW + axis, first, face)
+            put(bank.reals, rows.LAST + axis, first, next_number(face + 1, -1))

@@ -10,8 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined
-from rtegrad._kernels.simd.lanes import floor, next_number
-from rtegrad._kernels.simd.memory import prefetch
 from rtegrad._kernels.tissue import bank as rows
 from rtegrad._kernels.tissue.bank import Bank
 from rtegrad._kernels.tissue.flight import AT_PLANE
@@ -73,38 +71,6 @@ def enter(scene: Scene, strides: Strides, bank: Bank, path: np.uint64) -> None:
     if len(scene.hosts) and scene.hosts[material] >= 0:
         cell = np.uint64(scene.hosts[material])
     bank.words[rows.MATERIAL, path], bank.words[rows.CELL, path] = material, cell
-
-
-@inlined
-def slide(bank: Bank, path: np.uint64) -> None:
-    """As `enter`, for a room of one cell that gives way to another of the same material."""
-    reals, axis = bank.reals, np.uint64(np.int64(bank.reals[rows.ENDING, path]))
-    low = floor(reals[np.uint64(rows.POSITION) + axis, path])
-    reals[np.uint64(rows.LOW) + axis, path] = low
-    reals[np.uint64(rows.LAST) + axis, path] = next_number(low + np.float32(1), -1)
-    bank.words[rows.CELL, path] = bank.words[rows.NEXT_CELL, path]
-
-
-@inlined
-def step_over(scene: Scene, bank: Bank, path: np.uint64) -> None:
-    """Put a path beyond the wall that it is at, and find its next cell."""
-    reals, axis = bank.reals, np.uint64(np.int64(bank.reals[rows.ENDING, path]))
-    if axis == AT_PLANE:
-        bank.words[rows.NEXT_CELL, path] = len(scene.words) - 1
-        return
-    is_forward = reals[np.uint64(rows.DIRECTION) + axis, path] > 0
-    wall = reals[np.uint64(rows.LOW + (rows.LAST - rows.LOW) * is_forward) + axis, path]
-    row, last = np.uint64(rows.POSITION) + axis, scene.last_faces[axis]
-    reals[row, path] = beyond = next_number(wall, 2 * is_forward - 1)
-    is_outside = (beyond < 1) | (beyond >= last)
-    if scene.periodic[axis] & is_outside:
-        reals[row, path], is_outside = 1 if is_forward else next_number(last, -1), False
-    cell = min(
-        cell_at(scene, bank, path) | np.uint64(-np.int64(is_outside)),
-        np.uint64(len(scene.words) - 1),
-    )
-    bank.words[rows.NEXT_CELL, path] = cell
-    prefetch(scene.words, cell)
 
 
 @inlined

@@ -33,8 +33,7 @@ class Scene(NamedTuple):
 
     dimension: int
     cells: tuple[int, ...]
-    last_faces: Array  # the positions of the box's high faces
-    periodic: Array
+    periodic: tuple[bool, ...]
     mirrors: Array  # for each face
     low: tuple[float, ...]
     unit: float  # of all lengths in the walk: the shortest side of a cell
@@ -89,8 +88,7 @@ def build_scene(problem: Problem) -> Scene:
     return Scene(
         dimension=grid.dimension,
         cells=cells,
-        last_faces=np.add(cells, 1, dtype=real),
-        periodic=np.array([*grid.periodic, *[True] * missing]),
+        periodic=tuple(map(bool, grid.periodic)) + (False,) * missing,
         mirrors=np.isin(np.arange(7), grid.mirrors),
         low=tuple(grid.low.tolist()) + (0.0,) * missing,
         unit=unit,

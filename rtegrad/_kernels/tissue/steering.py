@@ -22,7 +22,7 @@ from rtegrad._kernels.tissue.scene import Scene
 from rtegrad._model.arrays import Array
 
 LEAST_ANISOTROPY = 0.6  # below it the shortcut would save little
-_LOWEST, _HIGHEST = math.log(0.6), math.log(1.7)  # the window, as logarithms of the standing
+_LOWEST, _HIGHEST = math.log(0.4), math.log(2.2)  # the window, as logarithms of the standing
 _MOST_COPIES = 16
 _LOGARITHMS = np.log(np.maximum(np.arange(_MOST_COPIES + 1), 1))
 

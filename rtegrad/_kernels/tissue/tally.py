@@ -19,7 +19,7 @@ from rtegrad._kernels.simd.memory import WIDE, add_products, prefetch
 from rtegrad._kernels.simd.single import on_circle, transmittance
 from rtegrad._kernels.tissue import bank as rows
 from rtegrad._kernels.tissue.bank import CAPACITY, Bank, get, get_vector, put
-from rtegrad._kernels.tissue.flight import along
+from rtegrad._kernels.tissue.flight import along, cell_of
 from rtegrad._kernels.tissue.scene import Scene
 from rtegrad._kernels.world import larger, smaller
 from rtegrad._model.arrays import Array
@@ -63,8 +63,7 @@ def _choose_points(
         way = (offset + (point + 0.5)) * (piece * part)
         x, y = along(scene, bank, 0, first, way), along(scene, bank, 1, first, way)
         z = along(scene, bank, 2, first, way)
-        column = to_word((floor(x) - 1) * scene.cells[1] + (floor(y) - 1))
-        put(words, rows.PLACE, first, column * scene.cells[2] + (to_word(z) - 1))
+        put(words, rows.PLACE, first, cell_of(scene, (x, y, z)))
         put(reals, rows.WAY, first, way)
 
 

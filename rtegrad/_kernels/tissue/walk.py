@@ -13,13 +13,20 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from rtegrad._kernels.compiling import inlined, kernel
 from rtegrad._kernels.simd.lanes import Lanes, lane_bits
-from rtegrad._kernels.simd.memory import WIDE, align_stack
+from rtegrad._kernels.simd.memory import WIDE, align_stack, prefetch
 from rtegrad._kernels.tissue import bank as rows
 from rtegrad._kernels.tissue import flight, steering, tally, trail
 from rtegrad._kernels.tissue.bank import ACTIVE, GROUP, Bank, get
 from rtegrad._kernels.tissue.collisions import collide
 from rtegrad._kernels.tissue.ends import Stops, start, survives_roulette, write_down
-from rtegrad._kernels.tissue.rooms import LEFT, Strides, enter, index_in, material_in, meet, slide, step_over
+from rtegrad._kernels.tissue.rooms import (
+    LEFT,
+    Strides,
+    enter,
+    index_in,
+    material_in,
+    meet,
+)
 from rtegrad._kernels.tissue.scene import Scene
 from rtegrad._kernels.world import Particles
 from rtegrad._model.arrays import Array
@@ -82,7 +89,9 @@ def _record(batch: Batch, bank: Bank, path: np.uint64, progress: Array) -> None:
 
 
 @inlined
-def _set_apart(listed: Array, count: np.uint64, marked: Array, apart: Array) -> tuple[np.uint64, np.uint64]:
+def _set_apart(
+    listed: Array, count: np.uint64, marked: Array, apart: Array
+) -> tuple[np.uint64, np.uint64]:
     """Move the marked entries to another list. Returns how many that has, and how many stay."""
     moved = kept = np.uint64(0)
     for number in range(count):
@@ -105,7 +114,7 @@ def _cross_walls(scene: Scene, guide: steering.Guide, batch: Batch, bank: Bank, 
             marked[number] = material == bank.words[rows.MATERIAL, listed[number]]
         slides, entries = _set_apart(listed, entries, marked, sliding)
         for number in range(slides):
-            slide(bank, sliding[number])
+            bank.words[rows.CELL, sliding[number]] = bank.words[rows.NEXT_CELL, sliding[number]]
             if is_steered:
                 steering.look_up(guide, bank, sliding[number])
     for number in range(entries):
@@ -204,6 +213,8 @@ def walk(
         low, high = max(live - ACTIVE, 0) // GROUP * GROUP, (live + WIDE - 1) // WIDE * WIDE
         progress[PIECES] += live - low
 
+        if leaping_sigma == math.inf:
+            flight.keep_to_cells(bank, low, high)
         if len(scene.planes):
             flight.find_planes(scene, bank, low, high)
         if is_steered:
@@ -216,7 +227,7 @@ def walk(
         count = _flag(scene, guide, bank, low, live, True)
         for number in range(count):
             _record(batch, bank, bank.lists[0, number], progress)
-            step_over(scene, bank, bank.lists[0, number])
+            prefetch(scene.words, np.uint64(bank.words[rows.NEXT_CELL, bank.lists[0, number]]))
         collide(scene, bank, low, high, is_steered)  # meanwhile the next cells are fetched
         _cross_walls(scene, guide, batch, bank, count)
         count = 0
