@@ -137,8 +137,8 @@ def test_the_roulette_keeps_deep_light_without_bias():
     assert steady.balance["absorbed"] == pytest.approx(1) and not steady.warnings
     detector = {"kind": "detectors", "detectors": [{"position": 2, "radius": 0.1}]}
     thick = box(1, {"medium.absorption": 6, "medium.sigma": 1, "objective": detector})
-    pulse = rtegrad.simulate(rtegrad.load(thick, {"time": {"final": 50}}), particles=1e6, seed=1)
-    steady = rtegrad.simulate(thick, particles=1e6)
+    pulse = rtegrad.simulate(rtegrad.load(thick, {"time": {"final": 50}}), particles=2e6, seed=1)
+    steady = rtegrad.simulate(thick, particles=2e6)
     stderr = math.hypot(pulse.objective_stderr, steady.objective_stderr)
     assert pulse.objective < 1e-5 and stderr < 0.01 * pulse.objective
     assert abs(steady.objective - pulse.objective) < 4 * stderr
