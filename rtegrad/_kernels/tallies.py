@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rtegrad._kernels.compiling import inlined, kernel
-from rtegrad._kernels.simd.lanes import WIDTH, bits_of, broadcast, total_of
+from rtegrad._kernels.simd.lanes import WIDTH, bits_of, broadcast, lane_bits, total_of
 from rtegrad._kernels.simd.memory import load, store
 from rtegrad._kernels.world import Ends, World
 from rtegrad._model.arrays import Array
@@ -50,10 +50,15 @@ def sum_backwards(values: Array, starts: Array, sums: Array) -> None:
 @kernel
 def fold_in(sums: Array, count: float, totals: Array, squares: Array) -> None:
     """Add a batch's sums, and their squares over its size. Most of a large grid is 0."""
-    for n in range(len(sums)):
-        if sums[n] != 0:
-            totals[n] += sums[n]
-            squares[n] += sums[n] * sums[n] / count
+    whole = len(sums) - len(sums) % WIDTH
+    for first in range(0, whole, WIDTH):
+        values = load(sums, first)
+        if lane_bits(values != 0):
+            store(totals, first, load(totals, first) + values)
+            store(squares, first, load(squares, first) + values * values / count)
+    for n in range(whole, len(sums)):
+        totals[n] += sums[n]
+        squares[n] += sums[n] * sums[n] / count
 
 
 @kernel

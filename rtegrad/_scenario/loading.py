@@ -71,6 +71,9 @@ def load(
     document, root = validated(with_overrides(document, overrides or {}, faults), faults)
     report = Report(document, faults)
     root.report_faults(report)
+    if isinstance(source, Scenario) and not changed and all(map(_is_solvers, overrides or ())):
+        report.raise_faults()
+        return source._with_solver(document, root)
     context = Context(document, root, report, inherited)
     with np.errstate(all="ignore"):
         built = build(context)
@@ -78,6 +81,10 @@ def load(
             if key in context.resolved and document.override_of(f"{key}.file") is None:
                 report.warn(key, _AVERAGED_WARNING.format(key))
         return Scenario(context, built)
+
+
+def _is_solvers(key: object) -> bool:
+    return isinstance(key, str) and key.startswith("solver.")
 
 
 def _read_named(source: str, faults: list[Fault]) -> Document:

@@ -1,5 +1,6 @@
 """A scenario that has been read and checked."""
 
+import copy
 import re
 from collections.abc import Iterable
 from functools import partial
@@ -9,7 +10,9 @@ from rtegrad._formulas.fields import CallableField
 from rtegrad._model.arrays import Array
 from rtegrad._scenario import resolved
 from rtegrad._scenario.build.context import Context
-from rtegrad._scenario.build.problem import Built
+from rtegrad._scenario.build.problem import Built, build_solver
+from rtegrad._scenario.read.document import Document
+from rtegrad._scenario.schema.keys import Root
 
 
 class Scenario:
@@ -27,7 +30,6 @@ class Scenario:
             if isinstance(field, CallableField)
         }
         self._solver_keys = frozenset(context.root.solver.model_fields_set)  # those that it gives
-        self._names_method = "method" in self._solver_keys
         self._notes = tuple(context.report.notes)
         self._warnings = tuple(context.report.warnings)
         name = context.root.name or context.document.name
@@ -65,6 +67,18 @@ class Scenario:
     def __repr__(self) -> str:
         cells = " x ".join(map(str, self._problem.grid.cells))
         return f"<Scenario {self.name!r}: {cells} cells, {self._solver.method}>"
+
+    @property
+    def _names_method(self) -> bool:
+        return "method" in self._solver_keys
+
+    def _with_solver(self, document: Document, root: Root) -> "Scenario":
+        """With the solver of a document that differs in nothing else. A head is slow to build."""
+        other = copy.copy(self)
+        other._document, other._solver = document, build_solver(root)
+        other._solver_keys = frozenset(root.solver.model_fields_set)
+        other._tree = self._tree | {"solver": resolved.resolved_tree(root.solver, {}, "solver")}
+        return other
 
     @property
     def _units(self) -> dict[str, str] | None:

@@ -25,7 +25,7 @@ _MARKS_A_PATH = (4, 1024)  # of typical length: the fewest and the most
 _PIECES_A_MARK = 4  # so that marks cost about as much as the flights
 _MARKS_A_BATCH = 2**16
 _FEWEST_PATHS = 256  # of a batch, whose last paths leave lanes idle
-_CHUNK_SECONDS_A_CELL = 2e-6  # of modelled cost: each chunk clears and adds whole grids
+_CHUNK_SECONDS_A_CELL = 6e-6  # of modelled cost: each chunk clears and adds whole grids
 
 
 class InTissue(Estimator):
@@ -51,7 +51,9 @@ class InTissue(Estimator):
             self.mark_spacing = typical * mean.index / marks
             self.trail_batch = min(self.trail_batch, _MARKS_A_BATCH / marks)
         self.trail_batch = min(self.batch, max(int(self.trail_batch), _FEWEST_PATHS))
-        self.chunk_seconds = _CHUNK_SECONDS_A_CELL * self.grid.size * self.tallies_fluence
+        self.chunk_seconds = (
+            _CHUNK_SECONDS_A_CELL * self.grid.size * (self.tallies_fluence or not self.is_steady)
+        )
         self.gradient_cost = 2.0 + self.pays_along_paths + 2 * FORKS_A_PATH * self.ghosts.are_needed
 
     def new_sums(self) -> Sums:

@@ -13,13 +13,12 @@ class RunningField:
     """The mean over independent batches of any sizes, and its error, from two running sums."""
 
     def __init__(self, size: int) -> None:
-        # Written at once: masked vector loads from pages never touched are ten times slower.
-        self._totals, self._squares = np.full(size, 0.0), np.full(size, 0.0)
+        self._totals, self._squares = np.zeros(size), np.zeros(size)
         self._batches = self._count = 0
 
     def add(self, sums: Array, counts: Array) -> None:
         for row, count in zip(sums, counts, strict=True):
-            fold_in(row, count, self._totals, self._squares)
+            fold_in(np.ascontiguousarray(row), count, self._totals, self._squares)
             self._batches, self._count = self._batches + 1, self._count + count
 
     def measured(self) -> Measured:

@@ -75,8 +75,12 @@ def build(context: Context) -> Built:
     report.raise_faults()
     given = root.truth
     truth = Truth(true, given.noise, given.particles, given.seed) if true and given else None
+    return problem, build_solver(root), truth, available(search)
+
+
+def build_solver(root: keys.Root) -> Solver:
     settings: dict[str, Any] = dict(root.solver, fvm=Scheme(**dict(root.solver.fvm)))
-    return problem, Solver(**settings), truth, available(search)
+    return Solver(**settings)
 
 
 def _experiments(context: Context) -> tuple[Experiment, ...]:
