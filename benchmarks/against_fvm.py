@@ -10,6 +10,7 @@ from benchmarks.answers import displacement_scenario
 from benchmarks.report import table
 from benchmarks.timing import whole_process
 from rtegrad._methods.coupled.from_source import FromSource
+from rtegrad._methods.coupled.in_tissue import InTissue
 from rtegrad._studies.reference import relative_distance
 
 # Cheapest first: (order, refine, velocities).
@@ -82,7 +83,8 @@ def forms():
         for forked in (True, False):
 
             def form(problem, experiment, world, forked=forked):
-                return FromSource(problem, experiment, world, np.full(world.sigma.size, forked))
+                estimator = InTissue if world.is_tissue else FromSource
+                return estimator(problem, experiment, world, np.full(world.sigma.size, forked))
 
             with mock.patch("rtegrad._methods.coupled.method.choose_form", form):
                 plain = rtegrad.load(
