@@ -52,6 +52,13 @@ def head_scenario(path):
     }
 
 
+def given_head() -> dict[str, Any] | None:
+    if path := os.environ.get("COLIN27"):
+        return head_scenario(path)
+    print("COLIN27 does not give the path of colin27_v3.mat, so the head is left out.")
+    return None
+
+
 def cases(head):
     cube, down = rtegrad.load("cube60b", {"objective": None}), [0, 0, 1]
     yield Case("cube60b", cube, [(0.005, 1, 0.01, 1.37)], ([29, 29, 0], down), 150_000, 10**6)
@@ -145,9 +152,7 @@ def measure():
     if peer is None:
         print("pmcxcl is not installed, so MCX-CL is left out.")
         return {}
-    head = head_scenario(os.environ["COLIN27"]) if os.environ.get("COLIN27") else None
-    if head is None:
-        print("COLIN27 does not give the path of colin27_v3.mat, so the head is left out.")
+    head = given_head()
     speeds, agreements = zip(*(compare(peer, case) for case in cases(head)), strict=True)
     fluence = ["Difference of the fluences", "Noise of both", "Errors apart in well-lit cells"]
     tables = [

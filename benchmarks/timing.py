@@ -27,6 +27,7 @@ class Process(NamedTuple):
     summary: dict | None
     seconds: float
     megabytes: float  # at the peak
+    cpu_seconds: float
 
 
 # Linux starts a child's peak memory at its parent's size, so a small process must stand between.
@@ -34,8 +35,9 @@ _MEASURE = """
 import json, resource, subprocess, sys, time
 began = time.perf_counter()
 output = subprocess.run(sys.argv[1:], check=True, stdout=subprocess.PIPE, text=True).stdout
-peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-print(json.dumps([output, time.perf_counter() - began, peak]))
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+cpu_seconds = used.ru_utime + used.ru_stime
+print(json.dumps([output, time.perf_counter() - began, used.ru_maxrss, cpu_seconds]))
 """
 
 
@@ -48,6 +50,7 @@ def whole_process(line, **environment):
         )
     if done.returncode:
         raise SystemExit(done.stderr)
-    output, seconds, peak = json.loads(done.stdout)
+    output, seconds, peak, cpu_seconds = json.loads(done.stdout)
     summary = json.loads(output) if "--json" in line else None
-    return Process(summary, seconds, peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024))
+    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    return Process(summary, seconds, megabytes, cpu_seconds)

@@ -1,0 +1,1 @@
+"""The checkout against an earlier commit, which the variable COMMIT names."""
