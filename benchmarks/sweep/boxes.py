@@ -9,7 +9,7 @@ from benchmarks.sweep.scenarios import COUNT, Draws, fading_length, random_slab
 # Light that has been to a side is fainter than a detector's by about e to this power.
 SIDE_FADING = 8
 MOST_MAP_VALUES = 100_000
-STEPS_IN_A_SECOND = 6e6
+STEPS_IN_A_SECOND = 1.5e7
 
 
 def scenario(number: int, effort: float = 1) -> dict[str, Any]:

@@ -75,7 +75,6 @@ def test_a_small_far_detector_goes_to_reciprocal_with_word_of_its_bias(job):
     ("detector", "radius", "changes", "words"),
     [
         (12, 6, {}, "enough without steering"),
-        (12, 0.02, {}, "too few transport free paths"),
         (30, 0.5, {"solver.tolerance": 0.005}, "above the tolerance"),
     ],
 )

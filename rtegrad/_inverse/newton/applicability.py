@@ -8,7 +8,7 @@ import numpy as np
 from rtegrad._inverse.problem import Fitter, InverseProblem
 from rtegrad._methods.forward_model import ForwardModel
 from rtegrad._methods.particles.estimator import modelled_path_seconds
-from rtegrad._methods.reciprocal.sum_rule import SMALL_DETECTOR
+from rtegrad._methods.reciprocal.validity import SMALL_DETECTOR
 from rtegrad._model.arrays import Array
 from rtegrad._model.detectors import Detectors
 from rtegrad._model.problem import Problem

@@ -41,9 +41,8 @@ class InTissue(Estimator):
         mean, typical, cell = problem.medium.mean, problem.typical_length, self.grid.spacing.min()
         clock = Clock(max(2 * len(problem.frequencies), 1), problem.wavenumbers)
         scene = scene_of(problem)
-        self.walker = Walker(
-            scene, clock=clock, points=_points(mean.sigma * cell) if scene.is_thick else 1
-        )
+        points = _points(mean.sigma * cell) if scene.is_thick else 1
+        self.walker = Walker(scene, clock=clock, points=points, is_steady=problem.is_steady)
         marks = float(np.clip(typical * (mean.sigma + 1 / cell) / _PIECES_A_MARK, *_MARKS_A_PATH))
         self.mark_spacing = self.ghosts.mark_spacing
         self.trail_batch = RECORDS_A_BATCH / (1 + self.grid.dimension / 2 * typical / cell)

@@ -61,8 +61,8 @@ def vetted(estimate: Estimate, problem: Problem, censuses: list[Sums]) -> Estima
 def widened(channel: Sensitivity, margins: Array, problem: Problem) -> Sensitivity:
     """The channel with room in its error bars for unseen paths that would read the `margins`.
 
-    They are shaped (sigma and absorption, readings). Such a path would add about its length to
-    both maps, in the cells that the others crossed.
+    They are shaped (sigma and absorption, readings). In the cells that the others crossed, such a
+    path would add its length to the second map, and the scatter of its collisions to the first.
     """
     if not margins.any():
         return channel
@@ -72,7 +72,9 @@ def widened(channel: Sensitivity, margins: Array, problem: Problem) -> Sensitivi
         lengths = np.fmax(np.sum(channel.path_lengths.value), problem.typical_length)
     else:
         lengths = detectors.gates[1:] / problem.medium.mean.index
-    sums, shape = np.abs(margins * lengths), np.abs(channel.absorption.value).sum(axis=0)
+    collisions = np.maximum(problem.medium.mean.sigma * lengths, 1)
+    scores = np.reshape([lengths / np.sqrt(collisions), lengths], (2, -1))
+    sums, shape = np.abs(margins * scores), np.abs(channel.absorption.value).sum(axis=0)
     cells = sums[..., None] * (shape / shape.sum() if shape.any() else 1 / len(shape))
 
     def wider(found: Measured, margin: Array) -> Measured:

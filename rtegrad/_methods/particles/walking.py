@@ -59,6 +59,7 @@ class Walker:
     clock: Clock = field(default_factory=Clock)
     points: int = 1  # at which each piece is tallied
     mark_spacing: float = math.inf
+    is_steady: bool = False
     keeps_trail: bool = False
     keeps_exits: bool = True
     most_pieces: float = math.inf  # after which a trial is cut short
@@ -107,7 +108,8 @@ class Walker:
             column[guests] = 0
 
     def _strides(self) -> Strides:
-        scene, tallies = self.scene, len(self.totals) > 0
+        # Steady paths are cut alike with a tally or without, so that a seed gives one reading.
+        scene, tallies = self.scene, len(self.totals) > 0 or self.is_steady
         leaping_sigma = tallies * _LEAPING_DEPTH / max(scene.sides[: scene.dimension])
         # Trails and guides are by cells. In a thin medium, exact tallies have far less noise.
         if self.keeps_trail or self.guide or (tallies and not scene.is_thick):

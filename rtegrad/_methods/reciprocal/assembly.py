@@ -218,7 +218,8 @@ class Assembly:
         assert field.optode.readings is not None
         # Late paths are lighter, since their importance grows.
         opens = field.optode.readings.detectors.gates[:-1]
-        lightness = np.exp(-stage.growth * np.maximum(opens, 0))
+        soonest = link.geometry.index * link.geometry.distances.min()
+        lightness = np.exp(-stage.growth * np.maximum(opens, soonest))
         weights = float(np.max(carriers.heavy_weight / lightness)) * lightness * field.optode.unit
         paths = sum(one["count"][0] for one in field.sums)
         return (carriers.hits < _FEWEST_HITS) * weights * 2 / paths

@@ -96,7 +96,9 @@ def build_plan(problem: Problem, solver: Solver, coarsen: int, request: Request,
         retraced = (
             geometry.retraced(timing, not for_fit) if len(distances) else np.zeros((2, 1), bool)
         )
-        if not request.wants_sigma:
+        # A fit steers by derivatives, and noise harms it more than a modest bias does.
+        is_too_noisy = for_fit and (not problem.is_steady or geometry.has_small_detector)
+        if is_too_noisy or not request.wants_sigma:
             retraced[SIGMA] = retraced[ABSORPTION]
         by_midway = geometry.reads_midway(for_fit) and not retraced[ABSORPTION].any()
         links.append(link := Link(source, number, adjoint, chosen, geometry, retraced, by_midway))

@@ -10,7 +10,6 @@ import numpy as np
 from rtegrad._methods.reciprocal.plan import Link, Plan
 from rtegrad._model.arrays import Array
 
-SMALL_DETECTOR = 1 / 8  # its radius, over its distance
 _FEWEST_CELLS, _FEWEST_DEPTHS = 2.5, 5  # between the two
 _FEWEST_STEPS = 2  # in time, before the peak
 _STEEPEST_RISE = 0.6  # e-folds in a step
@@ -34,10 +33,8 @@ def readings(plan: Plan, link: Link, sums: Array, counted: Array) -> tuple[Array
         np.einsum("gt,t->g", np.abs(mixing), np.abs(sums.mean(axis=0)) * is_early),
         found.mean(axis=0),
     )
-    detectors = problem.experiments[link.experiment].measurement.detectors
-    assert detectors is not None
     suits = (
-        detectors.radii[link.number] < SMALL_DETECTOR * geometry.gap
+        geometry.has_small_detector
         and geometry.gap >= max(_FEWEST_CELLS * geometry.cell, _FEWEST_DEPTHS * geometry.free_path)
         and geometry.clear_share <= _MOST_CLEAR_SHARE
         and geometry.rises_until(0) * rate >= _FEWEST_STEPS

@@ -24,7 +24,7 @@ from rtegrad._model.statistics import Measured
 # Light's directness is the absorption, over the reduced sigma, that would make it as directed. A
 # cell's width is in lengths over which the light fades by e. These pairs are for the maps in sigma
 # and in absorption. The first is a difference between directions, and so fails sooner.
-_MOST_DIRECTNESS, _WIDEST_CELL = np.array([[0.06], [0.2]]), np.array([[1.0], [1.3]])
+_MOST_DIRECTNESS, _WIDEST_CELL = np.array([[0.06], [0.25]]), np.array([[1.0], [1.3]])
 _FORGIVEN = np.array([[0.5], [0.0]])  # of the tissue's own absorption, which P_2 allows for
 SHORTCUT_DIRECTNESS = 0.1  # of a tissue's own absorption, up to which the shortcut holds
 _MOST_CLEAR_SHARE = 0.25
@@ -33,6 +33,7 @@ _MOST_TIMING_ERROR = 0.01
 # a small detector, so it takes a larger bias.
 _MIDWAY_DEPTHS, _MIDWAY_CELLS, _MIDWAY_CELLS_FOR_FITS = 12, 8, 5
 _MOST_CLEAR_SHARE_MIDWAY = 1e-3
+SMALL_DETECTOR = 1 / 8  # its radius, over its distance
 _BIAS, _STANDARD_ERRORS = 0.03, 5
 _DISTANCES, _LENGTHS = 16, 400  # at which diffusion's curve is evaluated
 BIAS_NOTE = "reciprocal has small biases that its error bars leave out; see docs/jacobian.md."
@@ -126,6 +127,11 @@ class Geometry:
             stepped = np.einsum("gt,t->g", mixing, timing.at_steps(lengths, light))
             holds &= np.abs(stepped - exact) <= _MOST_TIMING_ERROR * np.abs(exact)
         return np.repeat(~holds, count // holds.shape[1], axis=1)
+
+    @property
+    def has_small_detector(self) -> bool:
+        """Whether it is too small, for its distance, for a fit's sample to count its light."""
+        return bool(self._readings.detectors.radii[self.number] < SMALL_DETECTOR * self.gap)
 
     def reads_midway(self, for_fit: bool) -> bool:
         """Whether the midway method gives the readings, if products hold at all."""
