@@ -280,7 +280,7 @@ def test_a_ring_reads_what_it_does_on_the_true_ball(normal):
 
 
 def test_both_methods_give_one_gradient_for_a_misfit_of_the_fluence():
-    changes = lit(RADIUS * unit(1, 1), width=4) | {"medium.mus": 3, "solver.particles": 40_000}
+    changes = lit(RADIUS * unit(1, 1), width=4) | {"medium.mus": 3, "solver.particles": 100_000}
     scenario = body(DISC, changes | {"objective": {"kind": "fluence", "target": 0}}, (32, 32))
     found = [rtegrad.gradient(scenario, method=one, threads=1) for one in ("coupled", "reciprocal")]
     assert not any(one.gradient_absorption[one.labels == 0].any() for one in found)
