@@ -36,6 +36,10 @@ class Request:
     smooth: bool = False  # with no gradient: less noise, in place of a mass balance
     keeps_partial: bool = True  # a stop raises PartialEstimate where there is one
 
+    @property
+    def is_for_fit(self) -> bool:
+        return self.jacobian and self.rough
+
     def whole(self) -> "Request":
         """For a job that has no use for a part of this estimate."""
         return replace(self, keeps_partial=False)

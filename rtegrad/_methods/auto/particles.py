@@ -134,6 +134,4 @@ def _products_hold(model: ForwardModel, request: Request) -> bool:
 
     planning = Progress("auto", 0, 1, "pilot")
     plan = build_plan(model.problem, model.solver, 1, request, lambda _: request.report(planning))
-    return all(
-        len(link.geometry.distances) or link.geometry.holds_for_fields() for link in plan.links
-    )
+    return not any(link.is_biased for link in plan.links)

@@ -103,6 +103,9 @@ class Assembly:
 
     def _add(self, link: Link) -> None:
         plan, request = self._plan, self._request
+        if link.is_biased:
+            fault = "the light is not diffuse, or changes too much within a cell."
+            self._remarks.setdefault(f"{fault} Use smaller cells, or coupled.", []).append(link)
         if link.experiment not in self.readings:
             if request.gradient:
                 self._add_field(link)
@@ -150,9 +153,6 @@ class Assembly:
         """Add the gradient of one frequency of a misfit of the fluence."""
         found, unit, _ = self._multiplied(link, np.arange(len(link.patches)))
         self._gradient[link.patches] += unit * found[:, :FLOW, 2 * link.number]
-        if not link.geometry.holds_for_fields():
-            fault = f"the light is not diffuse, or changes too much within a cell. {CHECK}."
-            self._remarks.setdefault(fault, []).append(link)
 
     def _multiplied(self, link: Link, places: Array) -> tuple[Array, float, Array]:
         """The products as `multiply` gives them; and for a fit of a pulse, those at each time."""
@@ -162,7 +162,7 @@ class Assembly:
             return np.zeros(shape), self._fields[link.experiment].optode.unit, np.zeros(0)
         mixing = plan.timing.mixing(plan.problem, link.experiment)
         columns = len(mixing)
-        if request.jacobian and request.rough and not plan.problem.is_steady:
+        if request.is_for_fit and not plan.problem.is_steady:
             mixing = np.concatenate([mixing, np.eye(mixing.shape[1])])
         step = step_gradient(plan, link) if link.by_midway else None
         found, unit = multiply(plan, link, self._fields, step, places, mixing)

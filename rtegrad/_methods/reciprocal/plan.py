@@ -44,6 +44,7 @@ class Link(NamedTuple):
     patches: Array
     geometry: Geometry
     retraced: Array  # what products cannot give, shaped (sigma and absorption, readings)
+    is_biased: bool  # products are used where they do not hold
     by_midway: bool
 
     @property
@@ -83,7 +84,6 @@ def build_plan(problem: Problem, solver: Solver, coarsen: int, request: Request,
 
     importances: list[list[Array]] = [[] for _ in launchers]
     kept, links = np.zeros((len(launchers), len(patches)), bool), []
-    for_fit = request.jacobian and request.rough
     for source, number, adjoint in ends:
         chosen, shares, distances = np.arange(len(patches)), patches.sizes, np.zeros(0)
         if launchers[adjoint]:
@@ -93,15 +93,14 @@ def build_plan(problem: Problem, solver: Solver, coarsen: int, request: Request,
             distances = problem.grid.distances(pilots[source]["points"], pilots[adjoint]["points"])
         own = (source, number, distances)
         geometry = Geometry.of(problem, own, coarsen, patches, chosen, shares / shares.sum())
-        retraced = (
-            geometry.retraced(timing, not for_fit) if len(distances) else np.zeros((2, 1), bool)
-        )
-        # A fit steers by derivatives, and noise harms it more than a modest bias does.
-        is_too_noisy = for_fit and (not problem.is_steady or geometry.has_small_detector)
-        if is_too_noisy or not request.wants_sigma:
-            retraced[SIGMA] = retraced[ABSORPTION]
-        by_midway = geometry.reads_midway(for_fit) and not retraced[ABSORPTION].any()
-        links.append(link := Link(source, number, adjoint, chosen, geometry, retraced, by_midway))
+        retraced, is_biased = np.zeros((2, 1), bool), False
+        if len(distances):
+            retraced, is_biased = geometry.retraced(timing, request)
+        elif derives:
+            is_biased = not geometry.holds_for_fields()
+        by_midway = geometry.reads_midway(request.is_for_fit) and not retraced[ABSORPTION].any()
+        link = Link(source, number, adjoint, chosen, geometry, retraced, is_biased, by_midway)
+        links.append(link)
         if by_midway or (derives and link.multiplies):
             kept[source, chosen] = kept[adjoint, chosen] = True
 

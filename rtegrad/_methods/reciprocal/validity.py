@@ -13,7 +13,9 @@ from functools import cached_property
 import numpy as np
 
 from rtegrad._measurements.readings import Readings
+from rtegrad._methods.estimate import Request
 from rtegrad._methods.particles.patches import CLEAR, Patches
+from rtegrad._methods.particles.tracing import ABSORPTION, SIGMA
 from rtegrad._methods.reciprocal.diffusion import leakage
 from rtegrad._methods.reciprocal.timing import Timing
 from rtegrad._model.arrays import Array, dot
@@ -105,28 +107,39 @@ class Geometry:
     def holds_for_fields(self) -> bool:
         """Whether products give the gradient of a misfit of the fluence, which has no detector."""
         loss = math.hypot(self.absorption, self.index * self.problem.wavenumbers.max(initial=0))
-        return self._is_diffuse and bool(self._is_smooth(np.array([loss * self.free_path])).all())
+        return self._is_diffuse and bool(np.all(self._judged(np.array([loss * self.free_path]))))
 
-    def retraced(self, timing: Timing, gate_by_gate: bool) -> Array:
-        """What products cannot give, shaped (sigma and absorption, readings or their two parts)."""
+    def retraced(self, timing: Timing, request: Request) -> tuple[Array, bool]:
+        """What to retrace, shaped (sigma and absorption, readings or their two parts).
+
+        Also whether products are then used on cells that are too wide for them.
+        """
         readings, problem = self._readings, self.problem
         count = math.prod(readings.shape[1:])
         if not self._is_diffuse:
-            return np.ones((2, count), bool)
+            return np.ones((2, count), bool), False
         lengths, light, directed = self._curve()
         shares = readings.shares(lengths)
         if problem.frequencies:
             shares = shares.view(complex)
-        elif not gate_by_gate:
+        elif request.is_for_fit:
             shares = shares.sum(axis=1, keepdims=True)
         exact = np.einsum("l,lr->r", light, shares)
         with np.errstate(divide="ignore", invalid="ignore"):
-            holds = self._is_smooth(np.abs(np.einsum("l,lr->r", directed, shares) / exact))
-        if gate_by_gate and not problem.is_steady:
+            is_even, is_resolved = self._judged(
+                np.abs(np.einsum("l,lr->r", directed, shares) / exact)
+            )
+        holds, is_coarse = is_even & is_resolved, False
+        if request.is_for_fit and (self.has_small_detector or not problem.is_steady):
+            # A fit's sample would retrace too few paths, and noise harms it more than a bias does.
+            holds[:], is_coarse = is_even[ABSORPTION], (is_even > is_resolved)[ABSORPTION].any()
+        elif not problem.is_steady:
             mixing = timing.mixing(problem, self.experiment)
             stepped = np.einsum("gt,t->g", mixing, timing.at_steps(lengths, light))
             holds &= np.abs(stepped - exact) <= _MOST_TIMING_ERROR * np.abs(exact)
-        return np.repeat(~holds, count // holds.shape[1], axis=1)
+        if not request.wants_sigma:
+            holds[SIGMA] = holds[ABSORPTION]
+        return np.repeat(~holds, count // holds.shape[1], axis=1), bool(is_coarse)
 
     @property
     def has_small_detector(self) -> bool:
@@ -155,15 +168,13 @@ class Geometry:
     def _is_diffuse(self) -> bool:
         return self.reduced_sigma > 0 and self.clear_share <= _MOST_CLEAR_SHARE
 
-    def _is_smooth(self, directness: Array) -> Array:
-        directness = np.maximum(
-            directness, leakage(self.problem, self.reduced_sigma) * self.free_path
-        )
+    def _judged(self, directness: Array) -> tuple[Array, Array]:
+        """For each map: whether the light is even enough in angle, and the cells small enough."""
+        leak = leakage(self.problem, self.reduced_sigma) * self.free_path
+        directness = np.maximum(directness, leak)
         fading = self.reduced_sigma * np.sqrt(self.problem.grid.dimension * directness)
-        directness = directness - _FORGIVEN * np.minimum(
-            self.absorption * self.free_path, directness
-        )
-        return (directness <= _MOST_DIRECTNESS) & (self.cell * fading <= _WIDEST_CELL)
+        forgiven = _FORGIVEN * np.minimum(self.absorption * self.free_path, directness)
+        return directness - forgiven <= _MOST_DIRECTNESS, self.cell * fading <= _WIDEST_CELL
 
     def _curve(self) -> tuple[Array, Array, Array]:
         """Optical lengths, diffusion's light after each, and that light times its directness."""
