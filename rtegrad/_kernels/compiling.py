@@ -10,9 +10,12 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import numba
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.extending import overload_method
 
 from rtegrad._kernels.cache import KernelCache, source_digest
@@ -22,6 +25,34 @@ _WRAPPERLESS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _METHOD_NAMES: set[str] = set()
 _Tuple = TypeVar("_Tuple", bound=type)
 _DIGEST = source_digest(Path(__file__).parent)
+
+
+class _PartLibrary(JITCodeLibrary):
+    """Code that only goes into kernels, which optimize it and make its machine code."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        # Numba would set up its passes for each declaration too.
+        defined = [function for function in module.functions if not function.is_declaration]
+        module.data_layout = self._codegen._data_layout
+        super()._optimize_functions(SimpleNamespace(functions=defined))
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _PartCompiler(Compiler):
+    """Numba would finish each inlined function by itself too, which takes a quarter of the time."""
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        context, self.state.flags.no_compile = self.state.targetctx, True
+        self.state.library = _PartLibrary(context.codegen(), function.__qualname__)
+        compiled = super().compile_extra(function)
+        entry = object().__dir__  # a distinct built-in function, which Numba needs as a key
+        context.insert_user_function(entry, compiled.fndesc, [compiled.library])
+        return compiled._replace(entry_point=entry)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -44,7 +75,8 @@ def called(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function into the kernels that call it."""
-    return numba.njit(forceinline=True, **_WRAPPERLESS, **_OPTIONS)(function)
+    options = {"forceinline": True, **_WRAPPERLESS, **_OPTIONS}
+    return numba.njit(pipeline_class=_PartCompiler, **options)(function)
 
 
 def with_methods(named_tuple: _Tuple) -> _Tuple:

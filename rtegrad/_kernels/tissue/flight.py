@@ -7,6 +7,8 @@ the processor overlap its turns.
 
 import math
 
+import numpy as np
+
 from rtegrad._kernels.compiling import inlined
 from rtegrad._kernels.simd.lanes import Lanes, absolute, floor, like, next_number, to_word, where
 from rtegrad._kernels.simd.memory import WIDE, gather_rows
@@ -15,6 +17,7 @@ from rtegrad._kernels.tissue.bank import CAPACITY, Bank, get, get_vector, put
 from rtegrad._kernels.tissue.scene import Scene
 from rtegrad._kernels.world import Vector, larger, smaller
 
+X, Y, Z = np.arange(3)  # not plain numbers, for each of which Numba would compile anew
 INSIDE, AT_PLANE = -1, 3  # how a piece ends, if not at the wall across an axis
 _FAINTEST_DEPTH = 1e-30  # so that only a collision leaves a depth of 0
 _GRAZING = 1e-6  # a cosine that rounding cannot fake, below which a path does not meet a plane
@@ -52,8 +55,8 @@ def measure(scene: Scene, bank: Bank, low: int, high: int, sigma_row: int) -> No
     reals, scale = bank.reals, scene.cells_per_length
     for first in range(low, high, WIDE):
         u, v, w = get_vector(reals, rows.DIRECTION, first)
-        x, y = _to_wall(bank, 0, first, u * scale[0]), _to_wall(bank, 1, first, v * scale[1])
-        z = _to_wall(bank, 2, first, w * scale[2])
+        x, y = _to_wall(bank, X, first, u * scale[0]), _to_wall(bank, Y, first, v * scale[1])
+        z = _to_wall(bank, Z, first, w * scale[2])
         sigma, depth = get(reals, sigma_row, first), get(reals, rows.DEPTH, first)
         left = get(reals, rows.UNTIL, first) - get(reals, rows.LENGTH, first)
         longest = smaller(
@@ -116,10 +119,10 @@ def move(scene: Scene, bank: Bank, low: int, high: int) -> None:
     for first in range(low, high, WIDE):
         piece, ending = get(reals, rows.PIECE, first), get(reals, rows.ENDING, first)
         x, y = (
-            _moved(scene, bank, 0, first, piece, ending),
-            _moved(scene, bank, 1, first, piece, ending),
+            _moved(scene, bank, X, first, piece, ending),
+            _moved(scene, bank, Y, first, piece, ending),
         )
-        z = _moved(scene, bank, 2, first, piece, ending)
+        z = _moved(scene, bank, Z, first, piece, ending)
         inside = (smaller(smaller(x, y), z) >= 1) & (x < nx + 1) & (y < ny + 1) & (z < nz + 1)
         cell = where(inside & (ending < AT_PLANE), cell_of(scene, (x, y, z)), len(scene.words) - 1)
         put(bank.words, rows.NEXT_CELL, first, cell)

@@ -19,7 +19,7 @@ from rtegrad._kernels.simd.memory import WIDE, add_products, prefetch
 from rtegrad._kernels.simd.single import on_circle, transmittance
 from rtegrad._kernels.tissue import bank as rows
 from rtegrad._kernels.tissue.bank import CAPACITY, Bank, get, get_vector, put
-from rtegrad._kernels.tissue.flight import along, cell_of
+from rtegrad._kernels.tissue.flight import X, Y, Z, along, cell_of
 from rtegrad._kernels.tissue.scene import Scene
 from rtegrad._kernels.world import larger, smaller
 from rtegrad._model.arrays import Array
@@ -61,8 +61,8 @@ def _choose_points(
         offset = like(piece, to_real(dither)) * 2.0**-32
         offset = where(get(reals, rows.SIGMA, first) >= leaping_sigma, offset, 0)
         way = (offset + (point + 0.5)) * (piece * part)
-        x, y = along(scene, bank, 0, first, way), along(scene, bank, 1, first, way)
-        z = along(scene, bank, 2, first, way)
+        x, y = along(scene, bank, X, first, way), along(scene, bank, Y, first, way)
+        z = along(scene, bank, Z, first, way)
         put(words, rows.PLACE, first, cell_of(scene, (x, y, z)))
         put(reals, rows.WAY, first, way)
 

@@ -82,9 +82,9 @@ def _flag(
 
 
 @inlined
-def _record(batch: Batch, bank: Bank, path: np.uint64, progress: Array) -> None:
-    if len(batch.trail):
-        trail.write_record(batch.trail, progress[RECORDS], bank, path)
+def _record(records: Array, bank: Bank, path: np.uint64, progress: Array) -> None:
+    if len(records):
+        trail.write_record(records, progress[RECORDS], bank, path)
         progress[RECORDS] += 1
 
 
@@ -101,14 +101,16 @@ def _set_apart(
 
 
 @inlined
-def _cross_walls(scene: Scene, guide: steering.Guide, batch: Batch, bank: Bank, count: int) -> None:
+def _cross_walls(
+    scene: Scene, guide: steering.Guide, strides: Strides, bank: Bank, count: int
+) -> None:
     """Take the listed paths into their next cells, or turn them back.
 
     Where a store goes never waits for a slow result here, as later loads may wait for that.
     """
     listed, marked, sliding, meeting = bank.lists[0], bank.lists[1], bank.lists[2], bank.lists[3]
     slides, entries, is_steered = np.uint64(0), np.uint64(count), len(guide.patches) > 0
-    if batch.strides.leaping_sigma == math.inf:
+    if strides.leaping_sigma == math.inf:
         for number in range(entries):
             material = material_in(scene, bank.words[rows.NEXT_CELL, listed[number]])
             marked[number] = material == bank.words[rows.MATERIAL, listed[number]]
@@ -127,7 +129,7 @@ def _cross_walls(scene: Scene, guide: steering.Guide, batch: Batch, bank: Bank, 
         listed[entries] = meeting[number]
         entries += marked[number]
     for number in range(entries):
-        enter(scene, batch.strides, bank, listed[number])
+        enter(scene, strides, bank, listed[number])
         if is_steered:
             steering.look_up(guide, bank, listed[number])
 
@@ -139,7 +141,7 @@ def _goes_on(
     """Deal with a path that has left, has reached its mark or its end, or has the wrong weight."""
     reals, face, is_mark = bank.reals, -1, False
     until = reals[rows.UNTIL, path]
-    _record(batch, bank, path, progress)
+    _record(batch.trail, bank, path, progress)
     if until == LEFT:
         face = int(reals[rows.ENDING, path])
     elif reals[rows.LENGTH, path] >= until:
@@ -224,14 +226,14 @@ def walk(
         if len(batch.trail):
             trail.count_pieces(bank, low, high, sigma_row)
         flight.move(scene, bank, low, high)
-        count = _flag(scene, guide, bank, low, live, True)
+        count = _flag(scene, guide, bank, low, live, np.True_)
         for number in range(count):
-            _record(batch, bank, bank.lists[0, number], progress)
+            _record(batch.trail, bank, bank.lists[0, number], progress)
             prefetch(scene.words, np.uint64(bank.words[rows.NEXT_CELL, bank.lists[0, number]]))
         collide(scene, bank, low, high, is_steered)  # meanwhile the next cells are fetched
-        _cross_walls(scene, guide, batch, bank, count)
+        _cross_walls(scene, guide, batch.strides, bank, count)
         count = 0
         # From the top down, since the top fills the gaps.
-        for number in range(_flag(scene, guide, bank, low, live, False) - 1, -1, -1):
+        for number in range(_flag(scene, guide, bank, low, live, np.False_) - 1, -1, -1):
             ended[count] = path = bank.lists[0, number]
             count += not _goes_on(scene, guide, batch, bank, path, progress)

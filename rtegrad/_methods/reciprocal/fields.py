@@ -103,12 +103,6 @@ def sample(stage: Stage, optode: Optode, launcher: Any, chunk: Chunk) -> Sums:
     return sums | (reader.sums if reader else {})
 
 
-def unscattered_exits(scene: Scene, particles: Particles, key: np.uint64) -> tuple[Stops, Array]:
-    """Where the particles would leave if they never scattered, and their masses there."""
-    exits = Walker(scene.without_scattering()).follow(particles, key).exits
-    return exits, particles.masses * exits.ends.survival
-
-
 def _guide(stage: Stage, optode: Optode) -> Guide:
     table = np.zeros((len(stage.patches), 3), stage.scene.table.dtype)
     table[:, 0] = np.log(optode.importance)[stage.homes]

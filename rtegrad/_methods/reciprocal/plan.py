@@ -16,10 +16,10 @@ from rtegrad._methods.estimate import Request
 from rtegrad._methods.particles.ghosts import Ghosts, thin_cells
 from rtegrad._methods.particles.patches import CLEAR, Patches, build_patches
 from rtegrad._methods.particles.tracing import ABSORPTION, SIGMA
-from rtegrad._methods.particles.walking import Clock, scene_of
+from rtegrad._methods.particles.walking import Clock, Walker, scene_of
 from rtegrad._methods.reciprocal.adjoint_sources import DetectorLauncher
 from rtegrad._methods.reciprocal.diffusion import Diffusion
-from rtegrad._methods.reciprocal.fields import Optode, Retracing, Stage, unscattered_exits
+from rtegrad._methods.reciprocal.fields import Optode, Retracing, Stage
 from rtegrad._methods.reciprocal.timing import Timing, build_timing
 from rtegrad._methods.reciprocal.validity import SHORTCUT_DIRECTNESS, Geometry
 from rtegrad._model.arrays import Array, dot
@@ -204,7 +204,8 @@ def _pilot(
         points = particles.points.T[np.random.default_rng(keys[0]).choice(lit, _TRIAL_PATHS)]
         sums |= {"start": start, "fluence": diffusion.solve(start), "points": points}
     if readings is not None:
-        exits, masses = unscattered_exits(stage.scene, particles, keys[2])
-        if np.any(readings.reached(stage.world, exits.ends) & (masses != 0)):
+        ends = Walker(stage.scene.without_scattering()).follow(particles, keys[2]).exits.ends
+        read = readings.payoffs(stage.world, ends, np.ones(readings.shape))
+        if np.any(read * particles.masses):
             sums["unscattered"] = np.ones(1)
     return sums
