@@ -56,7 +56,7 @@ class ForwardModel:
             self.check(request.gradient, request.executor.width)
         found = self.method.estimate(self.problem, self.solver, request)
         numbers = [*found.judged, *([] if found.objective is None else [found.objective])]
-        if not all(np.isfinite(array.value + array.stderr).all() for array in numbers):
+        if not all(np.isfinite(one.value).all() & np.isfinite(one.stderr).all() for one in numbers):
             message = "the result overflows. Choose units that bring the source nearer to 1."
             raise SettingError(self.problem.key(0, "initial"), message)
         if 0 < min(solution.balance[0] for solution in found.solutions) < _FAINTEST_SOURCE:

@@ -35,6 +35,7 @@ _MOST_TIMING_ERROR = 0.01
 # a small detector, so it takes a larger bias.
 _MIDWAY_DEPTHS, _MIDWAY_CELLS, _MIDWAY_CELLS_FOR_FITS = 12, 8, 5
 _MOST_CLEAR_SHARE_MIDWAY = 1e-3
+_NEAR_DEPTHS = 6  # transport paths, within which even a fit's sample has many to retrace
 SMALL_DETECTOR = 1 / 8  # its radius, over its distance
 _BIAS, _STANDARD_ERRORS = 0.03, 5
 _DISTANCES, _LENGTHS = 16, 400  # at which diffusion's curve is evaluated
@@ -112,11 +113,11 @@ class Geometry:
     def retraced(self, timing: Timing, request: Request) -> tuple[Array, bool]:
         """What to retrace, shaped (sigma and absorption, readings or their two parts).
 
-        Also whether products are then used on cells that are too wide for them.
+        Also whether products are then used where the map in absorption does not hold.
         """
         readings, problem = self._readings, self.problem
         count = math.prod(readings.shape[1:])
-        if not self._is_diffuse:
+        if not self.reduced_sigma:
             return np.ones((2, count), bool), False
         lengths, light, directed = self._curve()
         shares = readings.shares(lengths)
@@ -129,17 +130,20 @@ class Geometry:
             is_even, is_resolved = self._judged(
                 np.abs(np.einsum("l,lr->r", directed, shares) / exact)
             )
-        holds, is_coarse = is_even & is_resolved, False
-        if request.is_for_fit and (self.has_small_detector or not problem.is_steady):
-            # A fit's sample would retrace too few paths, and noise harms it more than a bias does.
-            holds[:], is_coarse = is_even[ABSORPTION], (is_even > is_resolved)[ABSORPTION].any()
+        holds, is_biased = is_even & is_resolved & self._is_diffuse, False
+        if request.is_for_fit:
+            # Noise harms a fit more than a bias does, and its small sample retraces few paths.
+            is_near = problem.is_steady and self.distances.min() < _NEAR_DEPTHS * self.free_path
+            if not is_near or self.has_small_detector:
+                used = is_even[ABSORPTION] | (not is_near)
+                holds[:], is_biased = used, (used > holds[ABSORPTION]).any()
         elif not problem.is_steady:
             mixing = timing.mixing(problem, self.experiment)
             stepped = np.einsum("gt,t->g", mixing, timing.at_steps(lengths, light))
             holds &= np.abs(stepped - exact) <= _MOST_TIMING_ERROR * np.abs(exact)
         if not request.wants_sigma:
             holds[SIGMA] = holds[ABSORPTION]
-        return np.repeat(~holds, count // holds.shape[1], axis=1), bool(is_coarse)
+        return np.repeat(~holds, count // holds.shape[1], axis=1), bool(is_biased)
 
     @property
     def has_small_detector(self) -> bool:
