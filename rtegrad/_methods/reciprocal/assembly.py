@@ -5,25 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from rtegrad._methods.estimate import Estimate, Gradient, Request, Sensitivity, Solution, percent
-from rtegrad._methods.particles.rare_events import widened
 from rtegrad._methods.particles.tracing import ABSORPTION, SIGMA
-from rtegrad._methods.path_lengths import path_lengths, tissue_numbers
-from rtegrad._methods.reciprocal import sum_rule
-from rtegrad._methods.reciprocal.fields import SCATTERED, UNSCATTERED, Field, trace_name
-from rtegrad._methods.reciprocal.midway import step_gradient
+from rtegrad._methods.reciprocal.channel import NOISIEST, Channel
+from rtegrad._methods.reciprocal.fields import Field
 from rtegrad._methods.reciprocal.plan import Link, Plan
 from rtegrad._methods.reciprocal.products import FLOW, Products, multiply
-from rtegrad._methods.reciprocal.validity import CHECK, mismatch
-from rtegrad._methods.replicated import ReplicatedSensitivity, ReplicatedSolution
+from rtegrad._methods.reciprocal.validity import CHECK
+from rtegrad._methods.replicated import ReplicatedSolution
 from rtegrad._model.arrays import Array, unit_of
 from rtegrad._model.statistics import Measured
-from rtegrad._sampling.carriers import Carriers
 
-_NOISIEST = 0.25  # of a reading, beyond which so few families carry it that its error is not known
-_FEWEST_HITS = 20
-_READING_SHARE = (
-    0.3  # of a Jacobian's tolerance, for midway readings: they are cheap, and divide it
-)
+# Of a Jacobian's tolerance, for midway readings: they are cheap, and divide it.
+_READING_SHARE = 0.3
 
 
 class Assembly:
@@ -107,158 +100,30 @@ class Assembly:
             fault = "the light is not diffuse, or changes too much within a cell."
             self._remarks.setdefault(f"{fault} Use smaller cells, or coupled.", []).append(link)
         if link.experiment not in self.readings:
-            if request.gradient:
-                self._add_field(link)
-            return
-        counted, timed, unscattered, _ = self._counted(link)
-        if not (request.gradient or request.jacobian):
-            if link.by_midway:
-                found, unit, _ = self._multiplied(link, np.zeros(len(link.patches), int))
-                counted = unit * Products.of(found[0, FLOW]).replicates
-            self._keep_readings(link, counted + unscattered)
-            return
-        found, unit, by_time = self._multiplied(link, np.arange(len(link.patches)))
-        readings = divisors = counted
-        if link.by_midway:
-            readings = divisors = unit * Products.of(found[:, FLOW].sum(axis=0)).replicates
-            reading = Measured.mean_of(readings + unscattered)
-            self._midway.append(Measured(reading.value, reading.stderr / _READING_SHARE))
-        self._keep_readings(link, readings + unscattered)
-        found = found[:, :FLOW]
-        if link.multiplies:
-            index = plan.stage.patches.optics[link.patches, 2]
-            delays = (
-                -unit
-                * Products.of(np.einsum("p,p...->...", index, found[:, ABSORPTION])).replicates
-            )
-            self._check_sum(link, delays, timed)
-            if not link.by_midway:
-                divisors = np.where(
-                    link.retraced[ABSORPTION], counted, self._divisors(counted, timed, delays)
+            if request.gradient:  # of one frequency of a misfit of the fluence
+                mixing, places = (
+                    plan.timing.mixing(plan.problem, link.experiment),
+                    np.arange(len(link.patches)),
                 )
-            if by_time.size:
-                by_time = Products.of(np.einsum("p,p...->...", index, by_time)).replicates
-                readings, divisors = sum_rule.readings(plan, link, -unit * by_time, counted)
-        self._add_retraced(link, found, unit)
-        if request.jacobian:
-            own = self._sensitivity(
-                link, found, unit, readings + unscattered, divisors + unscattered
-            )
-            margins = self._margins[link.experiment][link.number].ravel() * link.retraced
-            self._jacobian.append(widened(own, margins, plan.problem))
-        else:
-            self._add_gradient(link, found, unit)
-
-    def _add_field(self, link: Link) -> None:
-        """Add the gradient of one frequency of a misfit of the fluence."""
-        found, unit, _ = self._multiplied(link, np.arange(len(link.patches)))
-        self._gradient[link.patches] += unit * found[:, :FLOW, 2 * link.number]
-
-    def _multiplied(self, link: Link, places: Array) -> tuple[Array, float, Array]:
-        """The products as `multiply` gives them; and for a fit of a pulse, those at each time."""
-        plan, request = self._plan, self._request
-        if not link.multiplies:
-            shape = (len(places), *link.retraced.shape, 3, self._count)
-            return np.zeros(shape), self._fields[link.experiment].optode.unit, np.zeros(0)
-        mixing = plan.timing.mixing(plan.problem, link.experiment)
-        columns = len(mixing)
-        if request.is_for_fit and not plan.problem.is_steady:
-            mixing = np.concatenate([mixing, np.eye(mixing.shape[1])])
-        step = step_gradient(plan, link) if link.by_midway else None
-        found, unit = multiply(plan, link, self._fields, step, places, mixing)
-        return found[:, :, :columns], unit, found[:, ABSORPTION, columns:]
-
-    def _add_retraced(self, link: Link, found: Array, unit: float) -> None:
-        """Put retraced light in place of the products that do not hold, and add the unscattered."""
-        field = self._fields[link.experiment]
-        found[:, link.retraced] = 0
-        for kind, wanted in (
-            (SCATTERED, link.retraced),
-            (UNSCATTERED, np.ones_like(link.retraced)),
-        ):
-            if (name := trace_name(kind, link.number)) in field.sums[0]:
-                traced = field.each(name)[:, :-1][:, :, wanted[:, wanted[SIGMA]]]
-                replicates = np.moveaxis(traced, 0, -1) / unit
-                mean = replicates.mean(axis=-1, keepdims=True)
-                found[:, wanted, 0] += mean
-                found[:, wanted, 1] += replicates - mean
-
-    def _check_sum(self, link: Link, by_products: Array, by_paths: Array) -> None:
-        """Hold the products' sum against the time that the detected paths spent in the body."""
-        pair = [one[:, ~link.retraced[ABSORPTION]] for one in (by_products, by_paths)]
-        if self._plan.problem.frequencies:
-            pair = [np.hypot(one[:, ::2], one[:, 1::2]) for one in pair]
-        elif self._request.rough:  # a fit has fewer steps in time than its gates would ask for
-            pair = [one.sum(axis=1, keepdims=True) for one in pair]
-        if mismatch(*pair):
+                found, unit = multiply(plan, link, self._fields, None, places, mixing)
+                self._gradient[link.patches] += unit * found[:, :FLOW, 2 * link.number]
+            return
+        channel = Channel(plan, link, self._fields, request)
+        readings, margins = self.readings[link.experiment], self._margins[link.experiment]
+        readings[:, link.number] = channel.readings.reshape(self._count, *margins.shape[1:])
+        margins[link.number] = channel.margins.reshape(margins.shape[1:])
+        if channel.is_faint:
+            self._faint.append(link)
+        if channel.misses_its_sum:
             fault = f"the Jacobian's sum does not match the time that detected light took. {CHECK}."
             self._remarks.setdefault(fault, []).append(link)
-
-    def _counted(self, link: Link) -> Array:
-        """Replicates of the four parts of a source's readings."""
-        measured = self._fields[link.experiment].each("measured")
-        by_detector = measured.reshape(self._count, 4, self.readings[link.experiment].shape[1], -1)
-        return by_detector[:, :, link.number].swapaxes(0, 1)
-
-    def _keep_readings(self, link: Link, readings: Array) -> None:
-        rows = self.readings[link.experiment][:, link.number]
-        rows[:] = readings.reshape(rows.shape)
-        is_faint = Measured.mean_of(readings).relative_error > _NOISIEST
-        if not link.by_midway:
-            each = self._fields[link.experiment].sums
-            carriers = Carriers(np.sum([one["reading_moments"][link.number] for one in each], 0))
-            self._margins[link.experiment][link.number].T[:] = self._unseen(link, carriers)
-            is_faint |= bool(carriers.hits.sum() < _FEWEST_HITS)
-        if is_faint:
-            self._faint.append(link)
-
-    def _unseen(self, link: Link, carriers: Carriers) -> Array:
-        """For each gate that few paths reached, what two more would add."""
-        field, stage = self._fields[link.experiment], self._plan.stage
-        assert field.optode.readings is not None
-        # Late paths are lighter, since their importance grows.
-        opens = field.optode.readings.detectors.gates[:-1]
-        soonest = link.geometry.index * link.geometry.distances.min()
-        lightness = np.exp(-stage.growth * np.maximum(opens, soonest))
-        weights = float(np.max(carriers.heavy_weight / lightness)) * lightness * field.optode.unit
-        paths = sum(one["count"][0] for one in field.sums)
-        return (carriers.hits < _FEWEST_HITS) * weights * 2 / paths
-
-    def _divisors(self, counted: Array, timed: Array, delays: Array) -> Array:
-        """The readings by the products' sum, which is the reading times its mean optical length."""
-        if self._plan.problem.frequencies:
-            counted, timed, delays = (
-                one[:, ::2] + 1j * one[:, 1::2] for one in (counted, timed, delays)
-            )
-        reading, length = counted.mean(axis=0), timed.mean(axis=0)
-        divisors = delays * (reading / np.where(length == 0, np.inf, length))
-        return np.ascontiguousarray(divisors).view(float)
-
-    def _sensitivity(
-        self, link: Link, found: Array, unit: float, readings: Array, divisors: Array
-    ) -> Sensitivity:
-        problem, patches = self._plan.problem, self._plan.stage.patches
-        tissues, count = tissue_numbers(problem, patches.labels[link.patches])
-        sums = np.stack([found[tissues == n].sum(axis=0) for n in range(count)], axis=2)
-        sums = unit * Products.of(sums.swapaxes(0, 1)).replicates
-        lengths = path_lengths(problem, sums[:, :, ABSORPTION], readings)
-        cells, first = np.unique(patches.coarse_cells[link.patches], return_index=True)
-        found = np.add.reduceat(found, first) if len(first) < len(found) else found
-        maps = [
-            Products.of(found[:, row].swapaxes(0, 1)).measured(unit) for row in (SIGMA, ABSORPTION)
-        ]
-        return ReplicatedSensitivity(
-            source=link.experiment,
-            detector=link.number,
-            cells=cells,
-            sigma=maps[0],
-            absorption=maps[1],
-            sums=Products.of(found.sum(axis=0).swapaxes(0, 1)).measured(unit),
-            path_lengths=lengths,
-            readings=readings,
-            divisors=divisors,
-            by_tissue=sums,
-        )
+        if link.by_midway and (request.gradient or request.jacobian):
+            reading = Measured.mean_of(channel.readings)
+            self._midway.append(Measured(reading.value, reading.stderr / _READING_SHARE))
+        if request.jacobian:
+            self._jacobian.append(channel.sensitivity())
+        elif request.gradient:
+            self._add_gradient(link, channel.derivatives, channel.unit)
 
     def _add_gradient(self, link: Link, found: Array, unit: float) -> None:
         misfit, readings = (
@@ -311,7 +176,7 @@ class Assembly:
         if self._faint:
             yield (
                 f"The readings{self._named(self._faint)} rest on few paths or are uncertain by "
-                f"over {percent(_NOISIEST)}, so their error bars cannot be trusted. Use more "
+                f"over {percent(NOISIEST)}, so their error bars cannot be trusted. Use more "
                 "particles, or leave far pairs out with objective.channels."
             )
 

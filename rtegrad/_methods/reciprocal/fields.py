@@ -63,6 +63,15 @@ class Optode:
     has_unscattered: bool = False  # light that reaches a detector, and is sampled by itself
     batch: int = LARGEST_BATCH
 
+    @property
+    def retraced_bytes(self) -> int:
+        """Of one replicate's retraced derivatives."""
+        columns = math.prod(self.readings.shape[1:]) if self.readings else 0
+        unscattered = columns * self.has_unscattered
+        return sum(
+            16 * len(one.patches) * (len(one.readings) + unscattered) for one in self.retracings
+        )
+
 
 def count_pieces(stage: Stage, optode: Optode, most: float, chunk: Chunk) -> Sums:
     """The pieces of a trial of steered paths, which is cut short after the `most`."""

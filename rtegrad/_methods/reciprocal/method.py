@@ -5,6 +5,7 @@ import time
 from dataclasses import replace
 
 from rtegrad._errors import SettingError
+from rtegrad._input.spelling import in_bytes
 from rtegrad._kernels.moments.packing import KEPT
 from rtegrad._kernels.tissue.tally import MOMENTS
 from rtegrad._measurements.fluence import Fluence
@@ -20,6 +21,7 @@ from rtegrad._methods.reciprocal.validity import BIAS_NOTE
 from rtegrad._model.measurement import FINAL_STATE, Measurement
 from rtegrad._model.problem import Problem
 from rtegrad._model.settings import Solver
+from rtegrad._sampling.machine import memory_available
 
 _FEW_BYTES = 2**24  # of one replicate's fields; larger ones have 8 replicates, and not 16
 _FIELD_PATHS = 100_000
@@ -100,12 +102,18 @@ def _by_fields(problem: Problem, solver: Solver, request: Request) -> Estimate:
     steering = Progress(solver.method, 0, 1, "pilot")
     plan = build_plan(problem, solver, coarsen, request, lambda _: request.report(steering))
     size = sum(len(one.kept) for one in plan.optodes) * plan.stage.clock.columns * KEPT * 4
-    replicates = (
-        8
-        if size > _FEW_BYTES
-        or (request.rough and (request.jacobian or request.gradient or problem.is_steady))
-        else 16
-    )
+    retraced = sum(one.retraced_bytes for one in plan.optodes)
+    size += retraced
+    multiplies = request.jacobian or request.gradient or problem.is_steady
+    replicates = 8 if size > _FEW_BYTES or (request.rough and multiplies) else 16
+    # Only the plan knows what is retraced, so `check` could not count it.
+    if retraced and replicates * size > (available := memory_available()):
+        raise SettingError(
+            "domain.cells",
+            f"retracing its paths would need about {in_bytes(replicates * size)}"
+            f" of memory, and this machine has {in_bytes(available)}. Give solver.coarsen: 2 or "
+            "more, or fewer channels or gates.",
+        )
     sampler = JointSampler(plan, replicates, (solver.seed, *request.stream), request)
     solver = replace(solver, particles=solver.particles * solver.runs)
     found = Rounds(
