@@ -4,6 +4,7 @@ It only steers the paths, so its errors cost time and add no bias.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -17,12 +18,17 @@ _CLEAREST = 0.15  # of the mean: light soon leaves a clear layer, where diffusio
 _RESIDUAL, _MOST_ITERATIONS = 1e-13, 2000
 
 
+def _surface_resistance(problem: Problem, index: Any) -> Any:
+    """Three times the transport paths beyond a surface at which diffuse light would reach 0."""
+    return 2 * np.maximum(index / problem.medium.outside_index, 1) ** 3.2
+
+
 def leakage(problem: Problem, reduced_sigma: float) -> float:
     """The absorption that would take diffuse light away as fast as the box's open faces do."""
     grid = problem.grid
     faces = np.bincount(np.array(grid.open_faces, int) // 2, minlength=grid.dimension)
-    # Diffuse light would reach 0 about two transport paths beyond a face.
-    waves = faces * (math.pi / 2) / (grid.extent + faces * 2 / reduced_sigma)
+    beyond = _surface_resistance(problem, problem.medium.mean.index) / (3 * reduced_sigma)
+    waves = faces * (math.pi / 2) / (grid.extent + faces * beyond)
     return dot(waves, waves) / (grid.dimension * reduced_sigma)
 
 
@@ -53,7 +59,7 @@ class Diffusion:
         resistance = np.maximum(
             dimension * means(patches.reduced_sigma) + absorption, dimension * least
         )
-        reflection = 2 * np.maximum(index / problem.medium.outside_index, 1) ** 3.2
+        reflection = _surface_resistance(problem, index)
         numbers = np.full(shape, self.size)
         numbers.flat[blocks] = np.arange(self.size)
         self._diagonal = np.maximum(absorption - growth * index, 1e-4 * least)

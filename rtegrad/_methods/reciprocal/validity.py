@@ -28,6 +28,9 @@ from rtegrad._model.statistics import Measured
 # and in absorption. The first is a difference between directions, and so fails sooner.
 _MOST_DIRECTNESS, _WIDEST_CELL = np.array([[0.06], [0.25]]), np.array([[1.0], [1.3]])
 _FORGIVEN = np.array([[0.5], [0.0]])  # of the tissue's own absorption, which P_2 allows for
+_LEAKING = np.array(
+    [[2.0], [1.0]]
+)  # a thin body's leakage is at its surface, where P_2 is left out
 SHORTCUT_DIRECTNESS = 0.1  # of a tissue's own absorption, up to which the shortcut holds
 _MOST_CLEAR_SHARE = 0.25
 _MOST_TIMING_ERROR = 0.01
@@ -175,10 +178,11 @@ class Geometry:
     def _judged(self, directness: Array) -> tuple[Array, Array]:
         """For each map: whether the light is even enough in angle, and the cells small enough."""
         leak = leakage(self.problem, self.reduced_sigma) * self.free_path
-        directness = np.maximum(directness, leak)
-        fading = self.reduced_sigma * np.sqrt(self.problem.grid.dimension * directness)
-        forgiven = _FORGIVEN * np.minimum(self.absorption * self.free_path, directness)
-        return directness - forgiven <= _MOST_DIRECTNESS, self.cell * fading <= _WIDEST_CELL
+        total = np.maximum(directness, leak)
+        fading = self.reduced_sigma * np.sqrt(self.problem.grid.dimension * total)
+        own = np.minimum(self.absorption * self.free_path, directness) * self.problem.is_steady
+        judged = np.maximum(directness - _FORGIVEN * own, _LEAKING * leak)
+        return judged <= _MOST_DIRECTNESS, self.cell * fading <= _WIDEST_CELL
 
     def _curve(self) -> tuple[Array, Array, Array]:
         """Optical lengths, diffusion's light after each, and that light times its directness."""
