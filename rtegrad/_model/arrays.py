@@ -1,6 +1,8 @@
 """Array types, and sums whose bits do not depend on the BLAS library's threads."""
 
+import contextlib
 import math
+import mmap
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -35,3 +37,11 @@ def gauss_rule(points: int, segments: int = 1) -> tuple[Array, Array]:
 def lattice(axes: list[Array]) -> Array:
     """Every combination of the axes' values, shaped (axes, points), the first axis slowest."""
     return np.stack(np.meshgrid(*axes, indexing="ij")).reshape(len(axes), -1)
+
+
+def sparse_zeros(shape: tuple[int, ...], kind: type = float) -> Array:
+    """Zeros of which only the pages that are written take memory. NumPy would ask for huge ones."""
+    pages = mmap.mmap(-1, math.prod(shape) * np.dtype(kind).itemsize, access=mmap.ACCESS_COPY)
+    with contextlib.suppress(AttributeError, OSError):  # only Linux has this advice
+        pages.madvise(mmap.MADV_NOHUGEPAGE)
+    return np.frombuffer(pages, kind).reshape(shape)

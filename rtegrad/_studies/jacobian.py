@@ -1,14 +1,12 @@
 """`jacobian`: the derivative of each channel's readings in each cell's coefficients."""
 
-import contextlib
 import math
-import mmap
 from dataclasses import replace
 
 import numpy as np
 
 from rtegrad._methods.estimate import Estimate, PartialEstimate, Request
-from rtegrad._model.arrays import Array
+from rtegrad._model.arrays import Array, sparse_zeros
 from rtegrad._model.grid import AXES
 from rtegrad._model.problem import Problem
 from rtegrad._results import result as results
@@ -72,18 +70,10 @@ def _dense(
     cells, paired = problem.grid.coarse_cells(coarsen), bool(problem.frequencies)
     columns = problem.experiments[0].measurement.shape[1]
     shape = (len(found.jacobian), columns, math.prod(cells))
-    values, errors = _zeros(shape, complex if paired else float), _zeros(shape, float)
+    values, errors = sparse_zeros(shape, complex if paired else float), sparse_zeros(shape, float)
     for row, channel in enumerate(found.jacobian):
         value, stderr = getattr(channel, coefficient).value, getattr(channel, coefficient).stderr
         if paired:
             value, stderr = value[::2] + 1j * value[1::2], np.hypot(stderr[::2], stderr[1::2])
         values[row][:, channel.cells], errors[row][:, channel.cells] = value, stderr
     return values.reshape(*shape[:2], *cells), errors.reshape(*shape[:2], *cells)
-
-
-def _zeros(shape: tuple[int, ...], kind: type) -> Array:
-    """Only the pages that are written take memory. NumPy would ask for huge ones."""
-    pages = mmap.mmap(-1, math.prod(shape) * np.dtype(kind).itemsize, access=mmap.ACCESS_COPY)
-    with contextlib.suppress(AttributeError, OSError):  # only Linux has this advice
-        pages.madvise(mmap.MADV_NOHUGEPAGE)
-    return np.frombuffer(pages, kind).reshape(shape)

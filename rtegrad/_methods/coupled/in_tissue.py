@@ -56,10 +56,10 @@ class InTissue(Estimator):
         self.gradient_cost = 2.0 + self.pays_along_paths + 2 * FORKS_A_PATH * self.ghosts.are_needed
 
     def new_sums(self) -> Sums:
-        if not self.tallies_fluence:
-            return super().new_sums()
-        fluence = np.zeros((1, self.grid.size * self.walker.clock.columns))
-        return super().new_sums() | {"fluence": fluence}
+        sums = super().new_sums()
+        if self.tallies_fluence:
+            sums["fluence"] = np.zeros((1, self.grid.size * self.walker.clock.columns))
+        return sums
 
     def score(self, arrived: tallies.Batch, table: Array, sums: Sums) -> Array:
         if not self.pays_along_paths:

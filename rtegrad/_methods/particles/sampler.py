@@ -227,8 +227,10 @@ class GradientSampler(Sampler):
 
 
 def _scaled(field: Measured, factor: float, shape: tuple[int, ...]) -> Measured:
-    """In place, as the field may be large."""
-    value, stderr = (np.multiply(one, factor, out=one) for one in (field.value, field.stderr))
+    """In place, as the field may be large and mostly 0."""
+    value, stderr = (
+        np.multiply(one, factor, out=one, where=one != 0) for one in (field.value, field.stderr)
+    )
     return Measured(value.reshape(shape), stderr.reshape(shape))
 
 
