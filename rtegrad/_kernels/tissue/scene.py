@@ -82,7 +82,7 @@ def build_scene(problem: Problem) -> Scene:
     words[:-1], words[-1] = rows, len(table) - 1
     words <<= CLEARANCE_BITS
     clearance, changes = _clearance(rows.reshape(grid.cells))
-    fading = medium.mean.absorption / medium.mean.index
+    fading = medium.mean.absorption / medium.mean.index * _wants_late_light(problem)
     words[:-1] |= clearance.reshape(-1)
     cells = tuple(map(int, grid.cells)) + (1,) * missing
     return Scene(
@@ -102,7 +102,7 @@ def build_scene(problem: Problem) -> Scene:
         guests=guests,
         end=float(problem.path_length / unit),
         roulette_depth=_ROULETTE_DEPTH if problem.is_steady or is_thick else _GONE,
-        usual_fading=0.0 if problem.is_steady else min(fading, _GONE / problem.path_length) * unit,
+        usual_fading=min(fading, _GONE / problem.path_length) * unit,
         is_thick=is_thick,
     )
 
@@ -156,6 +156,12 @@ def _examples(labels: Array, fields: list[Array]) -> Array | None:
         if not all(np.array_equal(one[examples][own], one[block]) for one in fields):
             return None
     return np.maximum(examples, 0)
+
+
+def _wants_late_light(problem: Problem) -> bool:
+    """Whether light matters however faint it has become, as in a gate or at the final time."""
+    is_measured = any(one.has_objective for one in problem.experiments)
+    return not problem.is_steady and (is_measured or not problem.wants_fluence)
 
 
 def _fits_float32(problem: Problem, table: Array) -> bool:

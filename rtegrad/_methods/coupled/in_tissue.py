@@ -24,6 +24,7 @@ from rtegrad._sampling.chunks import Chunk, Sums
 _MARKS_A_PATH = (4, 1024)  # of typical length: the fewest and the most
 _PIECES_A_MARK = 4  # so that marks cost about as much as the flights
 _MARKS_A_BATCH = 2**16
+_BATCH_SECONDS = 4.0  # of modelled cost; the walk itself looks up often enough to be stopped
 _FEWEST_PATHS = 256  # of a batch, whose last paths leave lanes idle
 _CHUNK_SECONDS_A_CELL = 6e-6  # of modelled cost: each chunk clears and adds whole grids
 
@@ -35,6 +36,8 @@ class InTissue(Estimator):
         self, problem: Problem, experiment: Experiment, world: World, thin: Array | None = None
     ) -> None:
         super().__init__(problem, experiment, world)
+        # Lanes idle while a batch's longest path ends, so a batch must hold many.
+        self.batch = max(self.batch, int(np.clip(_BATCH_SECONDS / self.path_seconds, 64, 2**14)))
         self.ghosts = Ghosts(problem, world, np.zeros(0, bool) if thin is None else thin)
         self.pays_along_paths = self.measurement.needs == ALONG_PATHS
         self.tallies_fluence = problem.wants_fluence or self.pays_along_paths

@@ -40,9 +40,7 @@ class Estimator:
         self.coefficients = len(problem.medium.coefficients)
         self.launcher = build_launcher(experiment.source, Surface(problem.grid, problem.medium))
         self.path_seconds = modelled_path_seconds(problem)
-        # Lanes idle while a batch's longest path ends, so a batch must hold many.
-        fewest = min(max(1 / self.path_seconds, 64), 2048) if world.is_tissue else 64
-        self.batch = int(min(max(BATCH_SECONDS / self.path_seconds, fewest), LARGEST_BATCH))
+        self.batch = int(min(max(BATCH_SECONDS / self.path_seconds, 64), LARGEST_BATCH))
         # Steady light has no final density, so one place stands for all cells.
         self.cells_kept = 1 if problem.is_steady else problem.grid.size
         self.scored_parts = self.measurement.end_parts._replace(survival=world.absorbs)
