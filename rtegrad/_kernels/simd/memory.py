@@ -109,11 +109,11 @@ def gather(_: Any, array: Any, offsets: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, offset: Any) -> Any:
-    """Start fetching the entry at a flat offset into the second-level cache. Any offset is safe."""
+    """Start fetching the entry at a flat offset into the cache. Any offset is safe."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = builder.bitcast(_address(context, builder, array, *values), cgutils.voidptr_t)
-        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(INDEX, (0, 2, 1)))
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(INDEX, (0, 3, 1)))
         return context.get_dummy_value()
 
     return types.none(array, offset), lower

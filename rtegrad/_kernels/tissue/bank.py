@@ -43,8 +43,8 @@ _STATE_REALS = 28
 PIECE, ENDING, TO_PLANE = 28, 29, 30
 DEFLECTION = 31
 RATE, FIXED_COSINE = 34, 35  # of a steered path's collisions; the cosine is 1 without the shortcut
-AMOUNT, WAY, WEIGHT = 36, 37, 38  # of a tally
-_REALS = 39
+AMOUNT, WAY, WEIGHT, FADING = 36, 37, 38, 39  # of a tally
+_REALS = 40
 
 # The rows of 32-bit words, likewise.
 STREAM = 0  # four rows

@@ -65,15 +65,18 @@ def _choose_points(
         z = along(scene, bank, Z, first, way)
         put(words, rows.PLACE, first, cell_of(scene, (x, y, z)))
         put(reals, rows.WAY, first, way)
+        if point:
+            amount = get(reals, rows.AMOUNT, first) * get(reals, rows.FADING, first)
+            put(reals, rows.AMOUNT, first, amount)
+        if tally.columns == 1:
+            for lane in range(WIDE):
+                prefetch(tally.totals, np.uint64(words[rows.PLACE, np.uint64(first + lane)]))
 
 
 @inlined
 def _find_amounts(tally: Tally, bank: Bank, low: int, high: int, leaping_sigma: float) -> None:
     reals = bank.reals
     for first in range(low, high, WIDE):
-        if tally.columns == 1 and not tally.is_moments:
-            for lane in range(WIDE):
-                prefetch(tally.totals, np.uint64(bank.words[rows.PLACE, np.uint64(first + lane)]))
         absorption = get(reals, rows.ABSORPTION, first)
         if tally.is_moments:
             put(reals, rows.WAY, first, get(reals, rows.PIECE, first) * 0.5)
@@ -85,6 +88,9 @@ def _find_amounts(tally: Tally, bank: Bank, low: int, high: int, leaping_sigma: 
             square = loss * loss
             amount *= 1 + square * (_SINHC[2] + square * (_SINHC[1] + square * _SINHC[0]))
         put(reals, rows.AMOUNT, first, where(amount == 0, 0, amount * transmittance(absorbed)))
+        if tally.points > 1:  # from one point to the next
+            part = get(reals, rows.PIECE, first) * (1 / tally.points)
+            put(reals, rows.FADING, first, transmittance(absorption * part))
 
 
 @inlined
@@ -134,6 +140,14 @@ def _weigh(tally: Tally, bank: Bank, low: int, high: int, term: int, leaping_sig
 
 
 @inlined
+def fetch_moments(tally: Tally, bank: Bank, path: np.uint64) -> None:
+    """Start to load the first moments of a path's new cell."""
+    start = bank.words[rows.MOMENTS_ROW, path] * np.uint64(tally.columns * MOMENTS)
+    for line in range(0, MOMENTS, 8):
+        prefetch(tally.totals, start + np.uint64(line))
+
+
+@inlined
 def _add_moments(scene: Scene, tally: Tally, bank: Bank, low: int, high: int) -> None:
     reals, totals, words = bank.reals, tally.totals, bank.words
     for first in range(low, high, WIDE):
@@ -154,10 +168,13 @@ def add_pieces(
     for point in range(tally.points):
         if not tally.is_moments:
             _choose_points(scene, tally, bank, low, high, point, leaping_sigma)
-        _find_amounts(tally, bank, low, high, leaping_sigma)
+        if point == 0:
+            _find_amounts(tally, bank, low, high, leaping_sigma)
         if tally.columns == 1 and not tally.is_moments:
-            for path in range(np.uint64(low), np.uint64(high)):
-                tally.totals[words[rows.PLACE, path]] += reals[rows.AMOUNT, path] * tally.scale
+            for first in range(low, high, WIDE):
+                for lane in range(WIDE):  # a fixed count, which the compiler unrolls
+                    path = np.uint64(first + lane)
+                    tally.totals[words[rows.PLACE, path]] += reals[rows.AMOUNT, path] * tally.scale
             continue
         for term in range(2 if tally.node_rate else tally.columns):
             _weigh(tally, bank, low, high, term, leaping_sigma)

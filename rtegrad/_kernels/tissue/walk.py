@@ -102,7 +102,12 @@ def _set_apart(
 
 @inlined
 def _cross_walls(
-    scene: Scene, guide: steering.Guide, strides: Strides, bank: Bank, count: int
+    scene: Scene,
+    guide: steering.Guide,
+    totals: tally.Tally,
+    strides: Strides,
+    bank: Bank,
+    count: int,
 ) -> None:
     """Take the listed paths into their next cells, or turn them back.
 
@@ -119,6 +124,8 @@ def _cross_walls(
             bank.words[rows.CELL, sliding[number]] = bank.words[rows.NEXT_CELL, sliding[number]]
             if is_steered:
                 steering.look_up(guide, bank, sliding[number])
+        for number in range(slides if is_steered else np.uint64(0)):
+            tally.fetch_moments(totals, bank, sliding[number])
     for number in range(entries):
         beyond = index_in(scene, bank.words[rows.NEXT_CELL, listed[number]])
         marked[number] = beyond != bank.reals[rows.INDEX, listed[number]]
@@ -231,7 +238,7 @@ def walk(
             _record(batch.trail, bank, bank.lists[0, number], progress)
             prefetch(scene.words, np.uint64(bank.words[rows.NEXT_CELL, bank.lists[0, number]]))
         collide(scene, bank, low, high, is_steered)  # meanwhile the next cells are fetched
-        _cross_walls(scene, guide, batch.strides, bank, count)
+        _cross_walls(scene, guide, totals, batch.strides, bank, count)
         count = 0
         # From the top down, since the top fills the gaps.
         for number in range(_flag(scene, guide, bank, low, live, np.False_) - 1, -1, -1):
