@@ -173,8 +173,8 @@ def add_pieces(
         if tally.columns == 1 and not tally.is_moments:
             for first in range(low, high, WIDE):
                 for lane in range(WIDE):  # a fixed count, which the compiler unrolls
-                    path = np.uint64(first + lane)
-                    tally.totals[words[rows.PLACE, path]] += reals[rows.AMOUNT, path] * tally.scale
+                    slot = np.uint64(first + lane)
+                    tally.totals[words[rows.PLACE, slot]] += reals[rows.AMOUNT, slot] * tally.scale
             continue
         for term in range(2 if tally.node_rate else tally.columns):
             _weigh(tally, bank, low, high, term, leaping_sigma)
