@@ -44,7 +44,7 @@ def box(dimension, changes):
         (answers.three_layers, 0.1),
         slow(answers.fourier_transform, 0.5),
         (answers.mean_path, 0.2),
-        slow(answers.infinite_medium, 0.3),
+        slow(answers.infinite_medium, 0.4),
     ],
 )
 def test_published_and_closed_form_answers(case, effort):
