@@ -27,16 +27,33 @@ def assert_found(result, truth=TRUE, most=0.06, slack=0.01):
         assert abs(found[name] - true) < 4 * found[f"{name}_stderr"] + slack * true
 
 
-@pytest.mark.parametrize(
-    ("sigma", "absorption"), [(1, 0.04), slow(4, 0.01), slow(0.3, 0), slow(12, 0.2), slow(4, 0.04)]
-)
-def test_curves_with_unknown_gains_give_both_coefficients(sigma, absorption):
-    result = rtegrad.optimize(counted(0, {"medium.sigma": sigma, "medium.absorption": absorption}))
+def assert_both_coefficients(result):
     assert_found(result, most=0.08)
     assert result.optimizer == "gauss_newton" and result.converged and result.warnings == []
     assert result.fitted["medium"]["reduced_sigma"] == pytest.approx(result.sigma[0, 0] / 2)
     np.testing.assert_allclose(result.gains, GAINS[:, 0], rtol=0.4)
     assert len(result.objective_history) == result.iterations + 1
+
+
+@pytest.mark.parametrize(
+    ("sigma", "absorption"), [(1, 0.04), slow(4, 0.01), slow(12, 0.2), slow(4, 0.04)]
+)
+def test_curves_with_unknown_gains_give_both_coefficients(sigma, absorption):
+    start = {"medium.sigma": sigma, "medium.absorption": absorption}
+    assert_both_coefficients(rtegrad.optimize(counted(0, start)))
+
+
+@pytest.mark.slow
+def test_a_start_beside_a_false_minimum_finds_the_truth_or_says_that_it_failed():
+    """A search can settle near sigma 0.2, and the noise of a first step may lead it there."""
+    start = {"medium.sigma": 0.3, "medium.absorption": 0}
+    results = [rtegrad.optimize(counted(seed, start)) for seed in range(4)]
+    assert sum(result.converged for result in results) >= 3
+    for result in results:
+        if result.converged:
+            assert_both_coefficients(result)
+        else:
+            assert any("away from the data" in warning for warning in result.warnings)
 
 
 @pytest.mark.slow
